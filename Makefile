@@ -1,0 +1,30 @@
+# Targets for working on swarp-clip. Each sets up what it needs in .venv.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+
+.PHONY: test lint demo paper completeness bench man clean
+
+test: $(VENV)/.has-test
+	"$(BIN)/python" -m pytest -n auto $(ARGS)
+
+lint: $(VENV)/.has-lint $(VENV)/.has-test
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+
+bench: $(VENV)/.has-bench
+	"$(BIN)/python" tests/benchmarks/run.py $(ARGS)
+
+clean:
+	rm -rf build dist *.egg-info
+
+$(VENV)/pyvenv.cfg:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+$(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
+	"$(BIN)/python" -m pip install --quiet --editable ".[$*]"
+	@touch $@

@@ -1,0 +1,1 @@
+"""Co-addition of astronomical images with artifact removal."""

@@ -1,0 +1,1 @@
+"""File formats: text, FITS, configuration, outlier tables, masks and PSF models."""

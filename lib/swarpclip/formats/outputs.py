@@ -1,0 +1,117 @@
+"""Outputs that appear whole and together, or not at all."""
+
+import contextlib
+import os
+import re
+import signal
+import threading
+import zlib
+from collections.abc import Iterable, Iterator
+from types import TracebackType
+from typing import BinaryIO, Self
+
+from swarpclip.errors import SwarpClipError, blaming
+
+_HOST = f"{zlib.crc32(os.uname().nodename.encode()):08x}"
+_PART = re.compile(rf"\..*\.{_HOST}-(\d{{1,9}})-[0-9a-f]{{8}}\.part", re.DOTALL)
+
+
+def _identity(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def is_stream(path: str) -> bool:
+    """Whether this names a device or pipe, such as /dev/null, which must not be replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _remove_abandoned(folder: str) -> None:
+    """Delete the partial files of runs on this machine that were killed."""
+    with contextlib.suppress(OSError):
+        for name in os.listdir(folder):
+            if match := _PART.fullmatch(name):
+                try:
+                    os.kill(int(match[1]), 0)
+                except ProcessLookupError:
+                    os.unlink(os.path.join(folder, name))
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore requests to stop: the work is done, and half of it must not be put in place."""
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    in_main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in numbers if in_main}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+class Outputs:
+    """A set of files, written under hidden names and renamed when the `with` block ends without an error."""
+
+    def __init__(self, inputs: Iterable[str] = ()) -> None:
+        self._inputs = {_identity(path) for path in inputs} - {None}
+        self._parts: dict[str, str] = {}
+        self._names: dict[str, str] = {}
+        self._folders: set[str] = set()
+
+    def reserve(self, path: str) -> str:
+        """Check that `path` may be written, and return the absolute name of an empty file to write instead."""
+        with blaming(f"cannot write {path}"):
+            if not path or "\0" in path:
+                raise SwarpClipError("not a valid file name")
+            if is_stream(path):
+                return os.path.abspath(path)
+            final = os.path.realpath(path)
+            folder, name = os.path.split(final)
+            if _identity(final) in self._inputs:
+                raise SwarpClipError("it is one of the inputs; choose another output name")
+            if final in self._parts:
+                raise SwarpClipError("two outputs have this name")
+            if os.path.isdir(final):
+                raise SwarpClipError("it is a folder")
+            if not os.path.isdir(folder):
+                raise SwarpClipError(f"the folder {os.path.dirname(path)} does not exist")
+            if len(os.fsencode(name)) > os.pathconf(folder, "PC_NAME_MAX"):
+                raise SwarpClipError("the name is too long")
+            if folder not in self._folders:
+                self._folders.add(folder)
+                _remove_abandoned(folder)
+            part = os.path.join(folder, f".{name[:48]}.{_HOST}-{os.getpid()}-{os.urandom(4).hex()}.part")
+            self._parts[final] = part
+            os.close(os.open(part, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
+        self._names[path] = part
+        return part
+
+    @contextlib.contextmanager
+    def open(self, path: str) -> Iterator[BinaryIO]:
+        """A file to write `path` through, reserved now if it was not before. System errors name `path`."""
+        part = self._names.get(path) or self.reserve(path)
+        try:
+            with open(part, "wb") as file:
+                yield file
+        except OSError:
+            with blaming(f"cannot write {path}"):
+                raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, _error: object, _trace: TracebackType | None) -> None:
+        with _uninterrupted():
+            try:
+                # The first file reserved is the one that Make watches, so it arrives last.
+                for final, part in reversed(self._parts.items() if kind is None else ()):
+                    with blaming(f"cannot write {final}"):
+                        os.replace(part, final)
+            finally:
+                for part in self._parts.values():
+                    with contextlib.suppress(OSError):
+                        os.unlink(part)

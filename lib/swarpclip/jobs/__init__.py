@@ -1,0 +1,1 @@
+"""The work of each tool, from files to files."""

@@ -1,0 +1,1 @@
+"""The job of psfhomtest: from PSF models or frames to a verdict."""

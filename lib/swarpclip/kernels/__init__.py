@@ -1,0 +1,1 @@
+"""Pixel loops, compiled by Numba on first use (see `jit`)."""

@@ -1,0 +1,10 @@
+"""Sizes beyond which a request is taken for a mistake and refused at once."""
+
+MAX_OUTPUT_PIXELS = 100_000_000_000
+MAX_OUTPUT_SIDE = 2_000_000
+MAX_FRAMES = 200_000
+MAX_CONFIG_BYTES = 16 << 20
+MAX_LIST_BYTES = 64 << 20
+MAX_HEAD_BYTES = 64 << 20
+MAX_HEADER_CARDS = 200_000
+MAX_OVERSAMPLING = 256

@@ -1,0 +1,51 @@
+"""Messages for the user. The library only logs; `cli.console` decides what is shown."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+T = TypeVar("T")
+
+log = logging.getLogger("swarpclip")
+show_progress: ContextVar[bool] = ContextVar("show_progress", default=False)
+
+
+def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
+    """`items`, behind a progress bar if a tool runs on a terminal."""
+    if not show_progress.get():
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, total=total, desc=label, leave=False, delay=0.5)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(names: Sequence[str], most: int = 3) -> str:
+    """The first few names, and how many more there are."""
+    shown = ", ".join(names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """A list that gains every warning logged inside the block."""
+    collector = _Collector()
+    log.addHandler(collector)
+    try:
+        yield collector.messages
+    finally:
+        log.removeHandler(collector)

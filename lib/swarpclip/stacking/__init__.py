@@ -1,0 +1,1 @@
+"""Array algorithms for sky, resampling and combination."""

@@ -1,0 +1,1 @@
+"""The executables: each parses its arguments, calls the library and reports."""
