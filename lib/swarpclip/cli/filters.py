@@ -1,14 +1,14 @@
 """The box-filter options, which mean the same to maskmap and psfhomtest."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import click
 
-from swarpclip.errors import blaming
 from swarpclip.formats.config import Config
-from swarpclip.masking.thresholds import PAPER_FILTERS, BoxFilter, choose_filters
+from swarpclip.jobs.filters import configured_filters
+from swarpclip.masking.thresholds import choose_filters
 
 
 def number_list(kind: type[int] | type[float]) -> Callable[[click.Context, click.Parameter, str | None], Any]:
@@ -57,15 +57,6 @@ _OPTIONS = (
         help="Read MASK_BOXES, MASK_NSIGMA and MASK_COUNTS from a swarp-clip configuration. Options win over it.",
     ),
 )
-
-
-def configured_filters(config: Config, boxes: Sequence[int] | None = None) -> tuple[BoxFilter, ...]:
-    """The filters that a configuration sets, or the paper's. `boxes` stands in for a missing MASK_BOXES."""
-    own_boxes, nsigma, counts = (config[name] or None for name in ("MASK_BOXES", "MASK_NSIGMA", "MASK_COUNTS"))
-    if not (own_boxes or nsigma or counts):
-        return PAPER_FILTERS
-    with blaming(", ".join(config.files) or "the configuration"):
-        return choose_filters(own_boxes or boxes, nsigma, counts)
 
 
 def filter_options(command: Callable[..., int]) -> Callable[..., int]:
