@@ -31,6 +31,24 @@ def some(names: Sequence[str], most: int = 3) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
+class Remarks:
+    """Messages about frames, gathered so that a thousand alike make one line."""
+
+    def __init__(self) -> None:
+        self._names: dict[tuple[int, str], list[str]] = {}
+
+    def warn(self, name: str, message: str) -> None:
+        self._names.setdefault((logging.WARNING, message), []).append(name)
+
+    def note(self, name: str, message: str) -> None:
+        self._names.setdefault((logging.INFO, message), []).append(name)
+
+    def report(self) -> None:
+        for (level, message), names in self._names.items():
+            log.log(level, "%s: %s", some(list(dict.fromkeys(names))), message)
+        self._names.clear()
+
+
 class _Collector(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)

@@ -60,15 +60,16 @@ class Outputs:
         self._inputs = {_identity(path) for path in inputs} - {None}
         self._parts: dict[str, str] = {}
         self._names: dict[str, str] = {}
+        self._hidden: list[str] = []
         self._folders: set[str] = set()
 
-    def reserve(self, path: str) -> str:
-        """Check that `path` may be written, and return the absolute name of an empty file to write instead."""
+    def check(self, path: str) -> None:
+        """Fail now if `path` could not be written later."""
         with blaming(f"cannot write {path}"):
             if not path or "\0" in path:
                 raise SwarpClipError("not a valid file name")
             if is_stream(path):
-                return os.path.abspath(path)
+                return
             final = os.path.realpath(path)
             folder, name = os.path.split(final)
             if _identity(final) in self._inputs:
@@ -81,13 +82,25 @@ class Outputs:
                 raise SwarpClipError(f"the folder {os.path.dirname(path)} does not exist")
             if len(os.fsencode(name)) > os.pathconf(folder, "PC_NAME_MAX"):
                 raise SwarpClipError("the name is too long")
-            if folder not in self._folders:
-                self._folders.add(folder)
-                _remove_abandoned(folder)
-            part = os.path.join(folder, f".{name[:48]}.{_HOST}-{os.getpid()}-{os.urandom(4).hex()}.part")
-            self._parts[final] = part
+
+    def scratch(self, path: str) -> str:
+        """The absolute name of a new, empty, hidden file beside `path`, which is gone when the block ends."""
+        folder, name = os.path.split(os.path.realpath(path))
+        if folder not in self._folders:
+            self._folders.add(folder)
+            _remove_abandoned(folder)
+        part = os.path.join(folder, f".{name[:48]}.{_HOST}-{os.getpid()}-{os.urandom(4).hex()}.part")
+        self._hidden.append(part)
+        with blaming(f"cannot write {path}"):
             os.close(os.open(part, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
-        self._names[path] = part
+        return part
+
+    def reserve(self, path: str) -> str:
+        """Check `path`, and return the absolute name of an empty file to write instead."""
+        self.check(path)
+        if is_stream(path):
+            return os.path.abspath(path)
+        part = self._names[path] = self._parts[os.path.realpath(path)] = self.scratch(path)
         return part
 
     @contextlib.contextmanager
@@ -112,6 +125,6 @@ class Outputs:
                     with blaming(f"cannot write {final}"):
                         os.replace(part, final)
             finally:
-                for part in self._parts.values():
+                for part in self._hidden:
                     with contextlib.suppress(OSError):
                         os.unlink(part)

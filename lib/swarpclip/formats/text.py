@@ -115,7 +115,7 @@ def read_list(path: str) -> list[str]:
 def expand_inputs(arguments: Iterable[str | os.PathLike[str]]) -> list[str]:
     """File names from arguments, each a name, comma-joined names or an @list."""
     names: list[str] = []
-    for argument in map(os.fspath, arguments):
+    for argument in (os.fspath(given) for given in arguments):
         if _existing(argument):
             parts = [argument]
         else:

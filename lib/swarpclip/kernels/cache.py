@@ -30,7 +30,7 @@ def _llvm() -> Any:
 def _processor() -> tuple[str, str]:
     """The name and features to compile for; Numba's variables override the host's."""
     name = os.environ.get("NUMBA_CPU_NAME")
-    features = os.environ.get("NUMBA_CPU_FEATURES", "" if name == "generic" else None)
+    features = "" if name == "generic" else os.environ.get("NUMBA_CPU_FEATURES")
     if features is None:
         try:
             features = _llvm().get_host_cpu_features().flatten()

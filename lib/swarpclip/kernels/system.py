@@ -1,6 +1,7 @@
 """Bytes and files, for kernels. As in `lanes`, these definitions say what `lowering` compiles."""
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ def write_at(descriptor: int, buffer: Array, start: int, size: int, position: in
     return os.pwrite(descriptor, buffer.reshape(-1).view("u1")[start : start + size].data, position)
 
 
-def big_endian(value: int) -> int:
+def big_endian(value: Any) -> Any:
     """A NumPy integer with its bytes turned between this machine's order and that of FITS."""
     array = np.asarray(value)
     return array.view(array.dtype.newbyteorder(">"))[()]

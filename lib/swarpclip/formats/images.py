@@ -1,0 +1,67 @@
+"""Write FITS images piece by piece, so that none is ever whole in memory."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats.cards import Card, format_header, padded
+from swarpclip.formats.hdus import PIXEL_TYPES
+from swarpclip.formats.outputs import is_stream
+from swarpclip.kernels.transfer import write_rows
+
+_BITPIX = {np.dtype(code): bitpix for bitpix, code in PIXEL_TYPES.items()}
+
+
+def image_header(axes: tuple[int, ...], dtype: Any, cards: Iterable[Card], *, primary: bool = True) -> bytes:
+    """The header of an image whose lengths, NAXIS1 first, are `axes`."""
+    sizes = [Card(f"NAXIS{number}", length) for number, length in enumerate(axes, 1)]
+    layout = [Card("BITPIX", _BITPIX[np.dtype(dtype)]), Card("NAXIS", len(axes)), *sizes]
+    if primary:
+        return format_header([Card("SIMPLE", True, "A FITS file"), *layout, Card("EXTEND", True), *cards])
+    return format_header([Card("XTENSION", "IMAGE"), *layout, Card("PCOUNT", 0), Card("GCOUNT", 1), *cards])
+
+
+class ImageWriter:
+    """A single-image file at `path`, called `name` in messages. Pixels that are never written are 0."""
+
+    def __init__(self, name: str, path: str, axes: tuple[int, ...], dtype: Any, cards: Iterable[Card]) -> None:
+        self.name, self.path, self.dtype = name, path, np.dtype(dtype)
+        header = image_header(axes, dtype, cards)
+        self._start, self._pitch = len(header), axes[0] * self.dtype.itemsize
+        with blaming(f"cannot write {name}"), open(path, "wb") as file:
+            file.write(header)
+            if not is_stream(path):
+                file.truncate(self._start + padded(self._pitch * axes[1]))
+
+    def put(self, box: Box, pixels: Array) -> None:
+        """Write a box from the start of the rows of `pixels`."""
+        bits = np.ascontiguousarray(pixels[: box.height], self.dtype).view(f"u{self.dtype.itemsize}")
+        row = np.empty(box.width, bits.dtype)
+        position = self._start + box.y0 * self._pitch + box.x0 * row.itemsize
+        with blaming(f"cannot write {self.name}"), open(self.path, "r+b", buffering=0) as file:
+            rows = write_rows(file.fileno(), position, self._pitch, bits, row)
+            if rows < box.height:
+                # The kernel cannot report why it failed; writing the row's last byte again raises the reason.
+                os.pwrite(file.fileno(), b"\0", position + rows * self._pitch + row.nbytes - 1)
+                raise SwarpClipError("only part of it was accepted; the disk may be full")
+
+
+def compress(source: str, target: str, *, lossless: bool) -> None:
+    """Write a plain image again, tile-compressed. Lossy values keep 1/16 of the noise, and exact zeros."""
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"), fits.open(source, memmap=True) as plain:
+        options: dict[str, Any] = {"compression_type": "RICE_1"}
+        if plain[0].data.dtype.kind == "f" and lossless:
+            options = {"compression_type": "GZIP_2", "quantize_level": 0}
+        elif plain[0].data.dtype.kind == "f":
+            options |= {"quantize_level": 16, "quantize_method": 2, "dither_seed": 1}
+        with open(target, "wb") as file:
+            fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(plain[0].data, plain[0].header, **options)]).writeto(
+                file
+            )

@@ -1,0 +1,62 @@
+"""Cut the output into tiles that bound the memory, and find the layers of each."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from swarpclip.arrays import Box, Integers
+from swarpclip.jobs.stack.layers import Layer
+from swarpclip.jobs.stack.tiles import TILE_STEP, Recipe, Task
+
+_BEST_AREA = 1 << 17  # Larger tiles leave the processor's cache; smaller ones spend their time in Python.
+LARGEST_BUFFER = 128 << 20
+_MOST_LINES = 1024
+
+
+def deepest_overlap(boxes: Sequence[Box]) -> Integers:
+    """The indices of a largest set of boxes that share a pixel; approximate beyond a thousand different corners."""
+    edges = np.array(boxes).reshape(-1, 4)
+    lines = []
+    for axis in (0, 1):
+        starts = np.sort(edges[:, axis])
+        starts = starts[np.diff(starts, prepend=starts[0] - 1) > 0]
+        lines.append(starts[:: -(-len(starts) // _MOST_LINES)])
+    x0, y0, x1, y1 = (np.searchsorted(lines[side % 2], edges[:, side]) for side in range(4))
+    changes = np.zeros((len(lines[1]) + 1, len(lines[0]) + 1), np.int32)
+    for y, x, sign in ((y0, x0, 1), (y0, x1, -1), (y1, x0, -1), (y1, x1, 1)):
+        np.add.at(changes, (y, x), sign)
+    row, column = divmod(int(changes.cumsum(axis=0).cumsum(axis=1).argmax()), changes.shape[1])
+    found = np.flatnonzero((x0 <= column) & (column < x1) & (y0 <= row) & (row < y1))
+    return found if found.size else np.zeros(1, int)
+
+
+def _rounded_up(size: float) -> int:
+    return max(math.ceil(size / TILE_STEP), 1) * TILE_STEP
+
+
+def tile_size(layers: Sequence[Layer], wanted: tuple[int, int], budget: int) -> tuple[int, int]:
+    """(width, height): as wanted, or where that is 0 such that a tile's layers take about `budget` bytes at most."""
+    footprints = [layer.footprint for layer in layers]
+    area = float(_BEST_AREA)
+    for _ in range(2):
+        # A tile also meets frames that only touch it.
+        margin = int(math.sqrt(area))
+        depth = len(deepest_overlap([box.grown(margin) for box in footprints])) if footprints else 1
+        area = min(_BEST_AREA, budget / (8 * depth))
+    width = _rounded_up(wanted[0] or math.sqrt(2 * area))
+    return width, _rounded_up(wanted[1] or area / width - TILE_STEP + 1)
+
+
+def tasks(area: Box, size: tuple[int, int], layers: Sequence[Layer], recipe: Recipe) -> Iterator[Task]:
+    """One task for each tile of an area, row by row."""
+    x0, y0, x1, y1 = np.array([layer.footprint for layer in layers]).reshape(-1, 4).T
+    for band in area.tiles(area.width, size[1]):
+        in_band = np.flatnonzero((y0 < band.y1) & (y1 > band.y0))
+        for box in band.tiles(*size):
+            here = in_band[(x0[in_band] < box.x1) & (x1[in_band] > box.x0)]
+            yield Task(box, [layers[index] for index in here], recipe)
+
+
+def tile_count(area: Box, size: tuple[int, int]) -> int:
+    return -(-area.width // size[0]) * -(-area.height // size[1])

@@ -1,0 +1,161 @@
+"""Sky level and noise in meshes, and the smooth surface through them."""
+
+import math
+
+import numpy as np
+
+from swarpclip.arrays import Doubles, Image, Integers
+from swarpclip.kernels.jit import inline, kernel
+from swarpclip.kernels.lanes import LANES, convert, fma, item, load, ramp, splat, store, total, where
+
+MOST_BINS = 4096
+
+
+@inline
+def _collect(image: Image, weight: Image, x0: int, x1: int, values: Image) -> int:
+    """Copy a mesh, with NaN for pixels without weight. Returns the length used."""
+    size, stride = 0, image.shape[1]
+    for y in range(image.shape[0]):
+        for x in range(x0, x1, LANES):
+            good = (load(weight, y * stride + x) > 0) & (ramp() < x1 - x)
+            store(values, size, where(good, load(image, y * stride + x), np.nan))
+            size += LANES
+    return size
+
+
+@inline
+def _moments(values: Image, size: int, pivot: float, reach: float) -> tuple[float, float, float]:
+    """Number, mean and standard deviation of the values within `reach` of `pivot`."""
+    count, first, second = splat(0.0), splat(0.0), splat(0.0)
+    for index in range(0, size, LANES):
+        offset = convert(load(values, index), np.float64) - pivot
+        near = abs(offset) <= reach
+        offset = where(near, offset, 0.0)
+        count, first, second = where(near, count + 1.0, count), first + offset, fma(offset, offset, second)
+    number = total(count)
+    mean = total(first) / max(number, 1.0)
+    return number, pivot + mean, math.sqrt(max(total(second) / max(number, 1.0) - mean * mean, 0.0))
+
+
+@inline
+def _cumulate(
+    values: Image, size: int, centre: float, width: float, bins: int, counts: Integers, sums: Integers
+) -> None:
+    """Make sums[k] the count, and the first and second moments in bins, of all bins below k."""
+    slots = counts[MOST_BINS + LANES :]
+    counts[: MOST_BINS + LANES] = 0
+    pivot, scale = np.float32(centre), np.float32(1 / width)
+    shift = np.float32(0.5 * bins + 0.5 + (pivot - centre) / width)
+    for index in range(0, size, LANES):
+        place = (load(values, index) - pivot) * scale + shift
+        inside = (place >= 0) & (place < bins)
+        store(slots, index, convert(where(inside, place, convert(ramp(), np.float32) + MOST_BINS), np.int32))
+    for index in range(size):
+        counts[np.uint32(item(slots, index))] += 1
+    number, first, second = 0, 0, 0
+    for k in range(bins + 1):
+        sums[k, 0], sums[k, 1], sums[k, 2] = number, first, second
+        number, first, second = number + counts[k], first + counts[k] * k, second + counts[k] * k * k
+
+
+@inline
+def _median(sums: Integers, low: int, high: int) -> tuple[float, int]:
+    """Where the counts of bins low <= k < high balance, and the count of the bin that holds this place."""
+    half = 0.5 * (sums[low, 0] + sums[high, 0])
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if sums[middle, 0] < half else (low, middle)
+    count = sums[high, 0] - sums[low, 0]
+    return low - 0.5 + (half - sums[low, 0]) / max(count, 1), count
+
+
+@inline
+def _clipped(sums: Integers, bins: int) -> tuple[float, float, int]:
+    """Level and sigma in bins after clipping at 3 sigma, and the count in the median's bin."""
+    low, high, before = 0, bins, 0.0
+    mean, median, sigma, peak = 0.0, 0.0, 0.0, 0
+    for _ in range(100):
+        number = sums[high, 0] - sums[low, 0]
+        if number == 0:
+            break
+        mean = (sums[high, 1] - sums[low, 1]) / number
+        sigma = math.sqrt(max((sums[high, 2] - sums[low, 2]) / number - mean * mean, 0.0))
+        median, peak = _median(sums, low, high)
+        if sigma < 0.1 or abs(sigma - before) < 1e-4 * before:
+            break
+        low, high = max(int(median - 3 * sigma + 0.5), 0), min(int(median + 3 * sigma + 0.5) + 1, bins)
+        before = sigma
+    if sigma == 0:
+        return mean, sigma, peak
+    return (2.5 * median - 1.5 * mean if abs(mean - median) < 0.3 * sigma else median), sigma, peak
+
+
+@kernel
+def measure_meshes(
+    image: Image, weight: Image, span: tuple[int, int], values: Image, counts: Integers, sums: Integers, out: Doubles
+) -> None:
+    """For a row of meshes, with `span` = (image width, mesh width): usable pixels, level, sigma, and the share of
+    pixels that have the median's value, or -1 if all have.
+
+    `values` holds a mesh padded to whole lanes, `counts` that and MOST_BINS + LANES, `sums` MOST_BINS + 1 rows.
+    """
+    for mesh in range(out.shape[0]):
+        size = _collect(image, weight, mesh * span[1], min((mesh + 1) * span[1], span[0]), values)
+        pivot = 0.0
+        for index in range(size):
+            if values[index] == values[index]:
+                pivot = float(values[index])
+                break
+        usable, level, sigma = _moments(values, size, pivot, np.inf)
+        number = peak = usable
+        if sigma > 0:
+            number, level, sigma = _moments(values, size, level, 2 * sigma)
+        if sigma > 1e-7 * abs(level) and sigma > 1e-34:
+            bins = min(MOST_BINS, int(0.99736 * number) + 1)
+            width = 10 * sigma / bins
+            _cumulate(values, size, level, width, bins, counts, sums)
+            place, spread, count = _clipped(sums, bins)
+            level, sigma, peak = level + (place - 0.5 * bins) * width, spread * width, float(count)
+        else:
+            sigma, peak = 0.0, (number if number < usable else -usable)
+        out[mesh, 0], out[mesh, 1], out[mesh, 2], out[mesh, 3] = usable, level, sigma, peak / max(usable, 1.0)
+
+
+@inline
+def _piece(position: float, nodes: int) -> tuple[int, float, float, float]:
+    """The spline piece that holds a position, and the weights of its end value and of its two curvatures."""
+    index = min(max(int(position), 0), nodes - 2)
+    t = position - index
+    u = 1 - t
+    return index, t, (u * u * u - u) / 6, (t * t * t - t) / 6
+
+
+@inline
+def _along_x(nodes: Doubles, row: int, x0: int, mesh_width: int, lines: Image) -> None:
+    """The surface and its curvature in y along two neighbouring rows of nodes."""
+    for x in range(lines.shape[1]):
+        i, t, near, far = _piece((x0 + x + 0.5) / mesh_width - 0.5, nodes.shape[3])
+        for line in range(4):
+            value, curvature = nodes[line >> 1, 0, row + (line & 1)], nodes[line >> 1, 1, row + (line & 1)]
+            lines[line, x] = value[i] + t * (value[i + 1] - value[i]) + near * curvature[i] + far * curvature[i + 1]
+
+
+@kernel
+def subtract_surface(
+    nodes: Doubles, mesh: tuple[int, int], corner: tuple[int, int], lines: Image, image: Image
+) -> None:
+    """Take a spline surface from an image whose first pixel is `corner`.
+
+    nodes[a, b] is the surface differentiated twice in y if a, and in x if b. `lines` is work space of four rows.
+    """
+    width, current = image.shape[1], -1
+    for y in range(image.shape[0]):
+        row, t, near, far = _piece((corner[1] + y) / mesh[1] - 0.5, nodes.shape[2])
+        if row != current:
+            _along_x(nodes, row, corner[0], mesh[0], lines)
+            current = row
+        for x in range(0, width, LANES):
+            start = load(lines, x)
+            rise = fma(load(lines, 2 * width + x), near, load(lines, 3 * width + x) * far)
+            rise = fma(load(lines, width + x) - start, t, rise)
+            store(image, y * width + x, load(image, y * width + x) - start - rise)

@@ -1,0 +1,199 @@
+"""Resample a frame onto part of the output grid.
+
+The kernel lives on the frame's pixels. An output pixel gets the least weight in the kernel's footprint, and none if
+the footprint leaves the frame.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box, Doubles, Image, Mask
+from swarpclip.geometry.lattice import PixelMap, fill_areas, fill_positions
+from swarpclip.kernels import interpolation
+from swarpclip.kernels.coordinates import extremes
+from swarpclip.kernels.interpolation import RUN, SLOT, SNAP
+from swarpclip.kernels.lanes import LANES, whole_lanes
+from swarpclip.kernels.weights import least_in_footprint
+from swarpclip.workspace import work_array
+
+_LARGEST_WINDOW = 1 << 21
+
+# Values and weights of a box of the frame, in rows padded to whole lanes, and the box that they really hold.
+Reader = Callable[[Box], tuple[Image, Image, Box]]
+FlagReader = Callable[[Box], tuple[Array, Mask]]
+
+
+@functools.cache
+def _polynomials(taps: int) -> Image:
+    """For each tap left of the position, four even and four odd terms of a polynomial P in t = f - 1/2.
+
+    At a fraction f past a pixel, a Lanczos coefficient is the linear one plus f (1 - f) P, to about 1e-7.
+    """
+    terms = np.zeros((4, 8), np.float32)
+    if taps > 2:
+        t = 0.5 * np.cos(np.pi * (np.arange(64) + 0.5) / 64)
+        distance = (t + 0.5)[:, None] - np.arange(1 - taps // 2, taps // 2 + 1)
+        lanczos = np.sinc(distance) * np.sinc(distance / (taps // 2))
+        excess = lanczos / lanczos.sum(axis=1, keepdims=True) - np.maximum(1 - np.abs(distance), 0)
+        design = (0.25 - t * t)[:, None] * t[:, None] ** np.array([0, 2, 4, 6, 1, 3, 5, 7])
+        terms[: taps // 2] = np.linalg.lstsq(design, excess[:, : taps // 2])[0].T
+    return terms
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The pixels used along x and y: 1 is the nearest, 2 linear interpolation, 4, 6 and 8 Lanczos."""
+
+    taps: tuple[int, int]
+
+    @functools.cached_property
+    def offsets(self) -> list[tuple[int, ...]]:
+        return [tuple(range(-((count - 1) // 2), count // 2 + 1)) for count in self.taps]
+
+    @functools.cached_property
+    def shifts(self) -> list[float]:
+        """What is added to a position before it is rounded down to a pixel."""
+        return [0.5 - SNAP if count == 1 else SNAP for count in self.taps]
+
+    @functools.cached_property
+    def terms(self) -> Image:
+        return np.array([_polynomials(count) for count in self.taps])
+
+    def limits(self, shape: tuple[int, int]) -> Doubles:
+        """(x0, y0, x1, y1) of the positions whose footprint lies on a frame, with a margin against rounding."""
+        (across, down), (dx, dy) = self.offsets, self.shifts
+        inner = np.array([-across[0] - dx, -down[0] - dy, shape[1] - across[-1] - dx, shape[0] - down[-1] - dy])
+        return inner + np.array([1, 1, -1, -1]) * 0.01 * SNAP
+
+    def window(self, x: Doubles, y: Doubles, limits: Doubles) -> Box | None:
+        """The pixels needed for the positions within these limits."""
+        found = np.empty(4)
+        extremes(x, y, limits, found)
+        if found[0] > found[2]:
+            return None
+        x0, y0, x1, y1 = (math.floor(value + self.shifts[index % 2]) for index, value in enumerate(found.tolist()))
+        across, down = self.offsets
+        return Box(x0 + across[0], y0 + down[0], x1 + across[-1] + 1, y1 + down[-1] + 1)
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How one frame, of this shape, reaches the grid.
+
+    With `central_area`, values are scaled by each output pixel's area on the frame, relative to that one.
+    """
+
+    mapping: PixelMap
+    shape: tuple[int, int]
+    filter: Filter
+    oversampling: tuple[int, int] = (1, 1)
+    central_area: float | None = None
+
+    @property
+    def sub_samples(self) -> list[tuple[float, float]]:
+        along_x, along_y = ([(j + 0.5) / count - 0.5 for j in range(count)] for count in self.oversampling)
+        return list(itertools.product(along_x, along_y))
+
+
+def _pieces(plan: Resampling, box: Box, offset: tuple[float, float]) -> Iterator[tuple[Box, Doubles, Box]]:
+    """Parts of a box that the frame reaches, each with its positions and a window of bounded size."""
+    positions = work_array("positions", (2, box.height, whole_lanes(box.width)), np.float64)
+    fill_positions(plan.mapping, box, offset, positions)
+    window = plan.filter.window(positions[0], positions[1], plan.filter.limits(plan.shape))
+    if window and window.area > _LARGEST_WINDOW and (box.width > LANES or box.height > 1):
+        halves = whole_lanes(-(-box.width // 2)), -(-box.height // 2)
+        for part in box.tiles(*halves):
+            yield from _pieces(plan, part, offset)
+    elif window:
+        yield box, positions, window
+
+
+def _sample(plan: Resampling, read: Reader, box: Box, offset: tuple[float, float], tile: Box, out: list[Image]) -> int:
+    """Write one sample per pixel into arrays that hold `tile`, and 0 where there is none. Returns the pieces done."""
+    (across, down), limits, done = plan.filter.offsets, plan.filter.limits(plan.shape), 0
+    for part, (x, y), window in _pieces(plan, box, offset):
+        if not done and (part.height, whole_lanes(part.width)) != out[0].shape:
+            out[0].fill(0)
+            out[1].fill(0)
+        image, weight, held = read(window)
+        least_in_footprint(weight, across, down)
+        coefficients = work_array("coefficients", (RUN // LANES * SLOT,))
+        starts = work_array("starts", (RUN,), np.int32)
+        first = (part.y0 - tile.y0) * out[0].shape[1] + part.x0 - tile.x0
+        interpolation.interpolate(
+            x, y, limits, image, weight, (held.x0, held.y0), across, down, plan.filter.terms, coefficients, starts,
+            out[0], out[1], first,
+        )  # fmt: skip
+        done += 1
+    return done
+
+
+def _remembering(read: Reader, shape: tuple[int, int], margin: int) -> Reader:
+    """A reader for sub-samples, which all need nearly the same window."""
+    kept: list[tuple[Image, Image, Box]] = []
+
+    def read_again(box: Box) -> tuple[Image, Image, Box]:
+        if not kept or box.overlap(kept[0][2]) != box:
+            kept[:] = [read(box.grown(margin).overlap(Box.of_shape(shape)))]
+        image, weight, held = kept[0]
+        copy = work_array("weight copy", weight.shape)
+        copy[:] = weight
+        return image, copy, held
+
+    return read_again
+
+
+def _oversample(plan: Resampling, read: Reader, box: Box, tile: Box, out: list[Image]) -> bool:
+    """The mean value and the mean variance of the sub-samples that have weight."""
+    total, variance, count = np.zeros((3, *out[0].shape))
+    read = _remembering(read, plan.shape, 2 * max(plan.oversampling))
+    for offset in plan.sub_samples:
+        if _sample(plan, read, box, offset, tile, out):
+            good = out[1] > 0
+            total += out[0]
+            variance += good / np.maximum(out[1], np.float32(1e-37))
+            count += good
+    out[0][:], out[1][:] = total / np.maximum(count, 1), count / np.maximum(variance, 1e-300)
+    return bool(count.any())
+
+
+def resample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, weights: Image) -> bool:
+    """Fill arrays that hold `tile` with the frame's pixels in `box`, and 0 elsewhere. False if it has none there.
+
+    Both boxes start at a multiple of 8 in x, and rows are padded to whole lanes.
+    """
+    if plan.oversampling == (1, 1):
+        reached = _sample(plan, read, box, (0.0, 0.0), tile, [values, weights]) > 0
+    else:
+        reached = _oversample(plan, read, box, tile, [values, weights])
+    if reached and plan.central_area:
+        areas = work_array("positions", (box.height, whole_lanes(box.width)), np.float64)
+        fill_areas(plan.mapping, box, areas)
+        ratio = (areas[:, : box.width] / plan.central_area).astype(np.float32)
+        ratio[~(ratio > 0)] = 1
+        values[box.within(tile)] *= ratio
+        weights[box.within(tile)] /= ratio * ratio
+    return reached
+
+
+def resample_flags(plan: Resampling, read: FlagReader, box: Box, tile: Box, flags: Array, present: Mask) -> bool:
+    """The same for bit masks: the nearest pixel, with the bits of sub-samples joined by OR."""
+    flags.fill(0)
+    present.fill(False)
+    x0, y0, x1, y1 = plan.filter.limits(plan.shape)
+    for offset in plan.sub_samples:
+        for part, positions, window in _pieces(plan, box, offset):
+            x, y = positions[:, :, : part.width]
+            inside = (x >= x0) & (x < x1) & (y >= y0) & (y < y1)
+            column = np.where(inside, x + plan.filter.shifts[0], window.x0).astype(int) - window.x0
+            row = np.where(inside, y + plan.filter.shifts[1], window.y0).astype(int) - window.y0
+            stored, good = read(window)
+            inside &= good[row, column]
+            flags[part.within(tile)] |= np.where(inside, stored[row, column], 0)
+            present[part.within(tile)] |= inside
+    return bool(present.any())

@@ -1,0 +1,122 @@
+"""The sky of a frame, by SWarp's recipe: a clipped mode in each mesh, a median filter, and a spline through them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Box, Doubles, Image, Mask
+from swarpclip.kernels import sky as kernels
+from swarpclip.kernels.lanes import LANES, whole_lanes
+from swarpclip.workspace import work_array
+
+_COARSE_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A smooth function of a frame's pixels; see `kernels.sky.subtract_surface`."""
+
+    nodes: Doubles
+    mesh: tuple[int, int]
+
+    def subtract_from(self, image: Image, box: Box) -> None:
+        """`image` holds the box, in rows padded to whole lanes."""
+        lines = work_array("surface lines", (4, image.shape[1]))
+        kernels.subtract_surface(self.nodes, self.mesh, (box.x0, box.y0), lines, image)
+
+
+def _curvature(values: Doubles) -> Doubles:
+    """Second derivatives down the first axis, zero at both ends.
+
+    A natural spline would pass on all of each node's curvature to the one before. SWarp passes on a sixth, and the
+    skies of the two programs agree only if we do too.
+    """
+    curvature, factor = np.zeros_like(values), np.zeros(len(values))
+    for k in range(1, len(values) - 1):
+        factor[k] = -1 / (factor[k - 1] + 4)
+        curvature[k] = (curvature[k - 1] - 6 * (values[k + 1] + values[k - 1] - 2 * values[k])) * factor[k]
+    for k in range(len(values) - 3, 0, -1):
+        curvature[k] += factor[k] * curvature[k + 1] / 6
+    return curvature
+
+
+def surface_through(values: Doubles, mesh: tuple[int, int]) -> Surface:
+    """The surface through one value per mesh of (width, height) pixels."""
+    values = np.broadcast_to(values, np.maximum(values.shape, 2)).astype(float)
+    across = _curvature(values.T).T
+    return Surface(np.array([[values, across], [_curvature(values), _curvature(across)]]), mesh)
+
+
+def constant_surface(level: float) -> Surface:
+    return surface_through(np.array([[level]]), (1 << 30, 1 << 30))
+
+
+def _counted_level(values: Image) -> tuple[float, float] | None:
+    """Mean and sigma of sky that spans only a few whole counts, where a mode is biased; None for other data."""
+    levels, counts = np.unique(values.astype(float), return_counts=True)
+    centre, quantum = levels[counts.argmax()], np.diff(levels).min()
+    steps = (levels - centre) / quantum
+    near = np.abs(steps) <= 8
+    if near.sum() < 2 or np.abs(steps - steps.round())[near].max() > 0.01 or counts[near].sum() < 0.5 * values.size:
+        return None
+    mean = sigma = 0.0
+    for _ in range(4):
+        mean = np.average(steps[near], weights=counts[near])
+        sigma = np.sqrt(np.average((steps[near] - mean) ** 2, weights=counts[near]))
+        near = np.abs(steps - mean) <= 3 * sigma + 2
+    return centre + mean * quantum, sigma * quantum
+
+
+def measure_row(image: Image, weight: Image, width: int, mesh_width: int, *, counts: bool = True) -> Doubles:
+    """For each mesh of a strip one mesh high: usable pixels, level, sigma, and 1 if its pixels differ at all.
+
+    Rows are padded to whole lanes.
+    With `counts`, sky of very few counts per pixel is recognised and averaged instead.
+    """
+    size = image.shape[0] * whole_lanes(mesh_width)
+    values = work_array("mesh values", (size,))
+    histogram = work_array("mesh histogram", (kernels.MOST_BINS + LANES + size,), np.int32)
+    sums = work_array("mesh sums", (kernels.MOST_BINS + 1, 3), np.int64)
+    out = np.empty((-(-width // mesh_width), 4))
+    kernels.measure_meshes(image, weight, (width, mesh_width), values, histogram, sums, out)
+    for mesh in np.flatnonzero(out[:, 3] > _COARSE_SHARE) if counts else ():
+        columns = slice(mesh * mesh_width, min((mesh + 1) * mesh_width, width))
+        usable = image[:, columns][weight[:, columns] > 0]
+        if np.ptp(usable) > 0 and (counted := _counted_level(usable)):
+            out[mesh, 1:3] = counted
+    out[:, 3] = out[:, 3] > 0
+    return out
+
+
+def fill_gaps(maps: Doubles, valid: Mask) -> Doubles:
+    """Give each invalid mesh the values of the nearest valid ones, averaged. Maps run along the first axis."""
+    if valid.all():
+        return maps
+    # The nearest valid mesh always borders on an invalid one.
+    around = np.pad(valid, 1, constant_values=True)
+    border = valid & ~(around[:-2, 1:-1] & around[2:, 1:-1] & around[1:-1, :-2] & around[1:-1, 2:])
+    (ys, xs), donors, filled = np.nonzero(border), maps[:, border], maps.copy()
+    for y in np.flatnonzero(~valid.all(axis=1)):
+        gaps = np.flatnonzero(~valid[y])
+        distance = (gaps[:, None] - xs) ** 2 + (y - ys) ** 2
+        nearest = distance == distance.min(axis=1, keepdims=True)
+        filled[:, y, gaps] = (donors[:, None] * nearest).sum(axis=2) / nearest.sum(axis=1)
+    return filled
+
+
+def middle(values: Doubles) -> Doubles:
+    """The median along the last axis."""
+    ordered, count = np.sort(values), values.shape[-1]
+    return 0.5 * (ordered[..., (count - 1) // 2] + ordered[..., count // 2])
+
+
+def median_filter(maps: Doubles, size: int, threshold: float) -> Doubles:
+    """Filter all maps where the first would change by at least `threshold`. Windows shrink evenly at the borders."""
+    reaches = [np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]), size // 2) for n in maps.shape[1:]]
+    filtered = np.empty_like(maps)
+    for reach_y in range(reaches[0].max() + 1):
+        for reach_x in range(reaches[1].max() + 1):
+            y, x = np.ix_(np.flatnonzero(reaches[0] == reach_y), np.flatnonzero(reaches[1] == reach_x))
+            dy, dx = np.mgrid[-reach_y : reach_y + 1, -reach_x : reach_x + 1].reshape(2, -1)
+            filtered[:, y, x] = middle(maps[:, y[..., None] + dy, x[..., None] + dx])
+    return np.where(np.abs(filtered[0] - maps[0]) >= threshold, filtered, maps)

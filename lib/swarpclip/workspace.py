@@ -1,0 +1,27 @@
+"""Work arrays that each thread reuses: fresh memory for every tile would cost more in page faults than in work."""
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+
+from swarpclip.arrays import Array
+
+_SLACK = 256  # Bytes after each array, into which a kernel's last eight-lane load may reach.
+_local = threading.local()
+
+
+def work_array(name: str, shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
+    """An array with stale content, valid until this thread next asks for `name`."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = _local.__dict__.get(name)
+    if memory is None or memory.size < size + _SLACK:
+        fresh = np.zeros(size + size // 8 + _SLACK + 64, np.uint8)
+        memory = _local.__dict__[name] = fresh[-fresh.ctypes.data % 64 :]
+    return memory[:size].view(dtype).reshape(shape)
+
+
+def release() -> None:
+    """Free this thread's work arrays."""
+    _local.__dict__.clear()

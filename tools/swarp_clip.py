@@ -1,0 +1,85 @@
+"""swarp-clip: resample and co-add FITS exposures, clipping outliers against the median."""
+
+import dataclasses
+import shlex
+import sys
+from typing import TYPE_CHECKING
+
+from swarpclip.cli import console, swarp_syntax
+from swarpclip.formats.config import default_file
+from swarpclip.formats.text import expand_inputs
+from swarpclip.reporting import counted, log, some
+
+if TYPE_CHECKING:
+    from swarpclip.jobs.stack.run import StackResult
+
+PROGRAM = "swarp-clip"
+HELP = """\
+Usage: swarp-clip IMAGE... [@LIST...] [-c FILE] [-KEYWORD VALUE]...
+
+  Resample and co-add FITS exposures, clipping outliers against the median.
+  Writes coadd.fits, coadd.weight.fits and the outlier table clipped.tab.
+  The syntax and keywords are SWarp's; IMAGE[n] or IMAGE[NAME] picks an HDU.
+
+Options:
+{switches}
+
+Example, a stack free of cosmic rays, tracks and ghosts:
+  swarp-clip frames/*.fits -WEIGHT_TYPE MAP_WEIGHT
+  maskmap clipped.tab
+  swarp-clip frames/*.fits -WEIGHT_TYPE MAP_WEIGHT -COMBINE_TYPE WEIGHTED -MASK_SUFFIX .mask.fits
+"""
+
+
+def _help() -> str:
+    rows = [
+        (", ".join(spellings) + " FILE" * (name == "config"), text)
+        for name, (spellings, text) in swarp_syntax.SWITCHES.items()
+    ]
+    return HELP.format(switches="\n".join(f"  {spellings:<19}{text}" for spellings, text in rows))
+
+
+def _print_summary(result: "StackResult") -> None:
+    if result.resampled:
+        print(f"{counted(len(result.resampled), 'resampled frame')}: {some(result.resampled)}")
+    if result.image and not result.weight:
+        print(f"{result.image}: header of {result.width} x {result.height} pixels")
+    elif result.image:
+        print(
+            f"{result.image}: {result.combine_type} stack of {counted(result.frames_used, 'frame')}, "
+            f"{result.width} x {result.height} pixels, {result.covered_fraction:.1%} covered"
+        )
+    if result.weight and result.combine_type == "CLIPPED":
+        print(f"rejected {counted(result.rejected, 'value')} ({result.rejected / max(result.values, 1):.3%})", end="")
+        print(f"; {counted(result.emptied_pixels, 'pixel')} lost every frame" if result.emptied_pixels else "")
+        print(f"{result.shallow_fraction:.1%} of the covered area is too shallow to clip (one or two frames deep)")
+    if result.table:
+        print(f"{result.table}: {counted(result.listed, 'outlier')} listed for maskmap")
+
+
+def _run() -> int:
+    line = swarp_syntax.parse(sys.argv[1:])
+    if "help" in line.switches:
+        print(_help(), end="")
+    elif "version" in line.switches:
+        print(console.version_line(PROGRAM))
+    elif line.switches & {"short", "full"}:
+        print(default_file(full="full" in line.switches), end="")
+    else:
+        config, inputs = line.config(), expand_inputs(line.inputs)
+        verbosity = "QUIET" if "quiet" in line.switches else config["VERBOSE_TYPE"]
+        console.set_verbosity(quiet=verbosity == "QUIET", bars=verbosity != "LOG", detail=verbosity == "FULL")
+        if config.files and not line.config_files:
+            log.info("using the keywords in %s", config.files[0])
+        from swarpclip.jobs.stack.run import stack
+
+        result = stack(inputs, config, shlex.join([PROGRAM, *sys.argv[1:]]))
+        if "json" in line.switches:
+            console.print_json(dataclasses.asdict(result))
+        elif verbosity != "QUIET" and config["XML_NAME"] != "STDOUT":
+            _print_summary(result)
+    return 0
+
+
+def main() -> None:
+    console.run(PROGRAM, _run)
