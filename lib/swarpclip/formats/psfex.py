@@ -1,0 +1,126 @@
+"""PSFEx's .psf files: one binary table for each chip, whose column PSF_MASK holds a polynomial of images."""
+
+import re
+
+import numpy as np
+
+from swarpclip.arrays import Array
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats.cards import Header, integer, number, optional_number, word
+from swarpclip.formats.hdus import Hdu, scan
+from swarpclip.formats.storage import opened
+from swarpclip.formats.text import split_selector
+from swarpclip.psf.model import PsfModel, Variable, exponents
+
+MAX_VARIABLES = 16
+MAX_SIDE = 2048
+_POSITION = re.compile(r"([XY])[A-Z]*_(IMAGE|WORLD|FOCAL|MAMA)(_DBL)?|([XY])")
+_FORM = re.compile(r"(\d{0,12})([LXBIJKAEDCMPQ]).*")
+_BITS = dict(zip("LXBIJKAEDCMPQ", (8, 1, 8, 16, 32, 64, 8, 32, 64, 64, 128, 64, 128), strict=True))
+
+
+def _column(header: Header) -> int | None:
+    """The number of the column PSF_MASK, if this is a table that has one."""
+    names = (key for key in header if re.fullmatch(r"TTYPE[1-9]\d{0,2}", key) and word(header, key) == "PSF_MASK")
+    return next((int(key[5:]) for key in names), None)
+
+
+def _form(header: Header, column: int) -> tuple[int, str]:
+    match = _FORM.fullmatch(word(header, f"TFORM{column}"))
+    if match is None:
+        raise SwarpClipError(f"the card TFORM{column} is missing or damaged")
+    return int(match[1] or 1), match[2]
+
+
+def _planes(header: Header, row: bytes) -> Array:
+    """PSF_MASK as [term, y, x]."""
+    column = _column(header) or 0
+    start = sum(-(-repeat * _BITS[kind] // 8) for repeat, kind in (_form(header, n) for n in range(1, column)))
+    repeat, kind = _form(header, column)
+    if kind not in "ED":
+        raise SwarpClipError("the column PSF_MASK does not hold floating-point numbers")
+    if start + repeat * _BITS[kind] // 8 > len(row):
+        raise SwarpClipError("the table is shorter than its column PSF_MASK")
+    axes = [int(size) for size in re.findall(r"\d{1,9}", word(header, f"TDIM{column}"))]
+    if len(axes) < 2:
+        axes = [integer(header, "PSFAXIS1"), integer(header, "PSFAXIS2")]
+    width, height = axes[:2]
+    if not (3 <= width <= MAX_SIDE and 3 <= height <= MAX_SIDE):
+        raise SwarpClipError(f"the model is {width}x{height}; its sides must be 3 to {MAX_SIDE} pixels")
+    if repeat == 0 or repeat % (width * height):
+        raise SwarpClipError(f"the {repeat} values of PSF_MASK do not make images of {width}x{height}")
+    return np.frombuffer(row, ">f4" if kind == "E" else ">f8", repeat, start).reshape(-1, height, width)
+
+
+def _variable(header: Header, index: int) -> Variable:
+    name = word(header, f"POLNAME{index}", "XY"[index - 1] if index <= 2 else f"variable {index}")
+    middle, span = (optional_number(header, f"{key}{index}") for key in ("POLZERO", "POLSCAL"))
+    if middle is None or span is None:
+        raise SwarpClipError(f"the card POLZERO{index} or POLSCAL{index} is missing")
+    if max(abs(middle), abs(span)) > 1e30:
+        raise SwarpClipError(f"the card POLZERO{index} or POLSCAL{index} is out of range")
+    # A variable that was the same for all stars says nothing about other values.
+    match = _POSITION.fullmatch(name) if abs(span) > 1e-30 else None
+    return Variable(name, "XY".index(match[1] or match[4]) if match else None, middle, span)
+
+
+def _polynomial(header: Header, terms: int) -> tuple[tuple[Variable, ...], list[tuple[int, ...]]]:
+    """The variables and their powers in each term. Reduced headers lack the counts, and may lack the groups."""
+    present = sum(f"POLZERO{index}" in header for index in range(1, MAX_VARIABLES + 1))
+    count = integer(header, "POLNAXIS", present)
+    if not 0 <= count <= MAX_VARIABLES:
+        raise SwarpClipError(f"POLNAXIS is {count}; it must be 0 to {MAX_VARIABLES}")
+    groups = [integer(header, f"POLGRP{index}", 1) for index in range(1, count + 1)]
+    if not all(1 <= group <= MAX_VARIABLES for group in groups):
+        raise SwarpClipError(f"the POLGRP cards must be 1 to {MAX_VARIABLES}")
+    degrees = [integer(header, f"POLDEG{g}") if g in groups else 0 for g in range(1, max(groups, default=0) + 1)]
+    powers = exponents([group - 1 for group in groups], degrees, terms + 1)
+    if len(powers) != terms:
+        raise SwarpClipError(f"the POLDEG and POLGRP cards do not fit the {terms} images in PSF_MASK")
+    if terms == 1:
+        return (), [()]
+    return tuple(_variable(header, index) for index in range(1, count + 1)), powers
+
+
+def _model(header: Header, row: bytes) -> PsfModel | None:
+    if "PSF_SAMP" not in header:
+        raise SwarpClipError("the card PSF_SAMP is missing")
+    if header.get("ACCEPTED") == 0 or (sampling := number(header, "PSF_SAMP", 0)) == 0:
+        return None
+    if not 0.01 <= sampling <= 100:
+        raise SwarpClipError(f"PSF_SAMP is {sampling:g}; it must lie between 0.01 and 100")
+    planes = _planes(header, row)
+    if not planes.any():
+        return None
+    with np.errstate(invalid="ignore"):
+        if not (np.abs(planes) < 1e30).all():
+            raise SwarpClipError("the model holds NaN or infinite values; fit it again")
+    variables, powers = _polynomial(header, len(planes))
+    return PsfModel(planes.astype(float), sampling, variables, tuple(powers))
+
+
+def _row(path: str, table: Hdu) -> bytes:
+    if len(table.axes) != 2 or table.axes[1] != 1:
+        raise SwarpClipError("the table of a PSFEx model must have exactly one row")
+    with opened(path) as content:
+        return content.read(table.offset, table.axes[0])
+
+
+def is_model(name: str) -> bool:
+    """Whether a file holds PSFEx models, whatever it is called."""
+    return any(_column(hdu.header) for hdu in scan(split_selector(name)[0]))
+
+
+def read_models(name: str) -> list[PsfModel | None]:
+    """The model of each chip in order, or of chip n for `file[n]`; None where PSFEx found no stars."""
+    path, selector = split_selector(name)
+    tables = {str(chip): hdu for chip, hdu in enumerate((hdu for hdu in scan(path) if _column(hdu.header)), 1)}
+    if not tables:
+        raise SwarpClipError(f"{path}: not a PSFEx model: no table has the column PSF_MASK")
+    if selector and selector not in tables:
+        raise SwarpClipError(f"{name}: no such chip; they are numbered 1 to {len(tables)}")
+    models = []
+    for chip in [selector] if selector else tables:
+        with blaming(f"{path}[{chip}]" if len(tables) > 1 else path):
+            models.append(_model(tables[chip].header, _row(path, tables[chip])))
+    return models

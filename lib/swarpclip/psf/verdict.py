@@ -1,0 +1,65 @@
+"""The worst case over all scenes, for one choice of settings."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Doubles, Integers
+from swarpclip.masking.thresholds import BoxFilter
+from swarpclip.psf.criteria import THRESHOLDS, clip_rule, fullest_box, outlier_counts, trigger_chance
+from swarpclip.psf.scenes import Scene
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The allowance A, the clipping threshold and the box filters."""
+
+    ampfrac: float
+    clip_sigma: float
+    filters: tuple[BoxFilter, ...]
+
+    @property
+    def rules(self) -> tuple[BoxFilter, ...]:
+        return clip_rule(self.clip_sigma), *self.filters
+
+
+@dataclass(frozen=True)
+class WorstCase:
+    """The largest values met. `counts` and `chances` are [rule, frame]; the clip's count is over the whole star.
+
+    `peaks` is each frame's largest outlier, and `error` the noise of the noisiest PSF model, both in sigma.
+    """
+
+    counts: Integers
+    chances: Doubles
+    peaks: Doubles
+    error: float
+
+
+def worst_case(scenes: Iterable[Scene], settings: Settings, frames: int) -> WorstCase:
+    counts = np.zeros((len(settings.rules), frames), int)
+    chances = np.zeros(counts.shape)
+    peaks, error = np.zeros(frames), 0.0
+    for scene in scenes:
+        residuals = scene.residuals()
+        present = list(residuals.frames)
+        significance = residuals.significance(settings.ampfrac)
+        for index, rule in enumerate(settings.rules):
+            found = fullest_box(significance, rule) if index else outlier_counts(significance, rule.nsigma)
+            np.maximum.at(counts[index], present, found)
+            np.maximum.at(chances[index], present, trigger_chance(residuals, settings.ampfrac, rule))
+        np.maximum.at(peaks, present, np.abs(significance).max(axis=(1, 2)))
+        error = max(error, float(residuals.error.max()))
+    return WorstCase(counts, chances, peaks, error)
+
+
+def curves(scenes: Iterable[Scene], ampfracs: Sequence[float], thresholds: Sequence[float] = THRESHOLDS) -> Integers:
+    """The paper's figure, as [A, threshold]: the largest count of same-sign outliers in any frame and scene."""
+    counts = np.zeros((len(ampfracs), len(thresholds)), int)
+    for scene in scenes:
+        residuals = scene.residuals()
+        for row, ampfrac in zip(counts, ampfracs, strict=True):
+            significance = residuals.significance(ampfrac)
+            np.maximum(row, [outlier_counts(significance, nsigma).max() for nsigma in thresholds], out=row)
+    return counts
