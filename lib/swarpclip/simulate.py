@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import click
 import numpy as np
 
-from swarpclip.arrays import Box, Doubles, Image
+from swarpclip.arrays import Array, Box, Doubles, Image
 from swarpclip.cli.commands import run_command
 from swarpclip.formats.cards import Header, as_cards, padded
 from swarpclip.formats.images import image_header
@@ -70,7 +70,8 @@ class Scene:
         random, (height, width) = self._random(0, 3), self.shape
         count = round(self.star_density * height * width)
         x, y = random.uniform(0, width, count), random.uniform(0, height, count)
-        fluxes = self.noise * np.exp(random.uniform(*np.log(self.star_fluxes), count))
+        faintest, brightest = np.log(self.star_fluxes)
+        fluxes = self.noise * np.exp(random.uniform(faintest, brightest, count))
         return *read_astrometry(self._wcs(0, 0, 0)).to_pixels_of(read_astrometry(wcs), x, y), fluxes
 
     def artifacts(self, frame: int, kinds: tuple[str, ...] = KINDS) -> Image:
@@ -107,7 +108,7 @@ class Scene:
         return paths
 
 
-def _around(image: Image, x: float, y: float, reach: float) -> tuple[Image, Doubles, Doubles]:
+def _around(image: Image, x: float, y: float, reach: float) -> tuple[Image, Array, Array]:
     """A view of the pixels near a point, and their offsets from it."""
     whole = Box.of_shape(image.shape)
     box = Box(round(x), round(y), round(x) + 1, round(y) + 1).grown(math.ceil(reach)).overlap(whole)

@@ -11,11 +11,12 @@ from swarpclip.errors import SwarpClipError
 from swarpclip.formats import cards, names, references
 from swarpclip.formats.cards import Card, as_cards, format_card
 from swarpclip.formats.config import Config
-from swarpclip.formats.outliers import FrameRecord
+from swarpclip.formats.outliers import FrameRecord, Photometry
 from swarpclip.geometry.lattice import footprint
 from swarpclip.jobs.stack.calibrate import Calibration
 from swarpclip.jobs.stack.frame import Frame
 from swarpclip.jobs.stack.inputs import find_frames
+from swarpclip.jobs.stack.layers import resampled_gain, scaled_sigma
 from swarpclip.jobs.stack.plan import Plan
 from swarpclip.reporting import Remarks, log
 
@@ -114,6 +115,13 @@ class _Search:
         return fitting[0] if len(fitting) == 1 else None
 
 
+def _photometry(frame: Frame, done: Calibration) -> Photometry:
+    scale = abs(frame.flux_scale)
+    sky = done.sky if done.source and done.source.sky else 0.0
+    saturation = (frame.saturation - sky) * scale * done.placement.area_factor
+    return Photometry(scaled_sigma(frame, done), resampled_gain(frame, done) / scale, max(saturation, 0.0))
+
+
 def frame_records(plan: Plan, calibrations: Sequence[Calibration]) -> list[FrameRecord]:
     """For each frame, the image that its mask belongs on."""
     records, remarks, search = [], Remarks(), None
@@ -129,5 +137,7 @@ def frame_records(plan: Plan, calibrations: Sequence[Calibration]) -> list[Frame
             if original is None:
                 remarks.warn(frame.name, "found no single exposure for it nearby, so its mask will be for this file")
             records.append(_own_record(original or frame, area))
+        if done.source:
+            records[-1] = replace(records[-1], photometry=_photometry(frame, done))
     remarks.report()
     return records

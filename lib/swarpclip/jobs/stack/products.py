@@ -84,6 +84,7 @@ class Products:
                 if tile.listing and table:
                     with blaming(f"cannot write {self.table}"):
                         table.add(tile.listing.rows)
+                        table.add_maps(tile.listing.bins, tile.listing.frames, tile.listing.codes, tile.listing.scene)
                 if tile.listing and log:
                     band.append(tile.listing.rows[np.abs(tile.listing.rows["NSIGMA"]) > np.float32(recipe.clip.nsigma)])
                 if log and band and tile.box.x1 == plan.grid.shape[1]:
@@ -92,7 +93,12 @@ class Products:
             if table and self.table:
                 clip = recipe.clip
                 settings = TableSettings(
-                    clip.nsigma, clip.ampfrac, clip.listed, plan.grid.shape, plan.grid.astrometry.cards
+                    clip.nsigma,
+                    clip.ampfrac,
+                    clip.listed,
+                    plan.grid.shape,
+                    plan.grid.astrometry.cards,
+                    max(plan.method.taps),
                 )
                 records = frame_records(plan, calibrations)
                 with self.outputs.open(self.table) as file:

@@ -137,6 +137,6 @@ def stack_tile(task: Task) -> Tile:
     combined = _combine(values, weights, layers, recipe)
     listing = None
     if recipe.outliers and isinstance(combined, combine.Clipped):
-        listing = list_tile(task.box, layers, values, weights, combined, recipe.clip)
+        listing = list_tile(task.box, layers, values, weights, combined, recipe.unit)
     count = combined.used.astype(np.int32) if recipe.counts else None
     return Tile(task.box, *_in_output_units(combined, recipe), count, listing, _tally(combined))

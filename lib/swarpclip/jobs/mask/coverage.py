@@ -1,0 +1,32 @@
+"""How much of the stack is two frames deep, and how much of it the masks leave with no frame at all."""
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box, Integers
+from swarpclip.formats.outlier_reader import Table
+from swarpclip.kernels.binning import BIN
+
+_BLOCK = 1 << 16  # Bins.
+
+
+def two_frame_pixels(table: Table) -> int:
+    bins = Box.of_shape(table.settings.grid_shape).binned(BIN)
+    strips = bins.tiles(bins.width, max((1 << 20) // bins.width, 1))
+    return BIN**2 * sum(int(np.count_nonzero(table.file.scene_map("DEPTH", strip) == 2)) for strip in strips)
+
+
+class Losses:
+    """Counts the frames that are masked in each bin, in blocks that exist only where something is."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[int, Array] = {}
+        self.emptied_pixels = 0
+
+    def add(self, bins: Integers, depths: Integers) -> None:
+        """One frame's masked bins, by their rising flat index in the binned grid, and the frames with data in each."""
+        starts = np.flatnonzero(np.diff(bins // _BLOCK, prepend=-1)).tolist()
+        for start, end in zip(starts, [*starts[1:], len(bins)], strict=False):
+            counts = self._blocks.setdefault(int(bins[start]) // _BLOCK, np.zeros(_BLOCK, np.uint16))
+            places = bins[start:end] % _BLOCK
+            counts[places] += 1
+            self.emptied_pixels += BIN**2 * int(np.count_nonzero(counts[places] == depths[start:end]))

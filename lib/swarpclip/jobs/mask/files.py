@@ -1,0 +1,115 @@
+"""The exposures of a table, and the files of masks and masked weights that go with them."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Array
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats import masks, names
+from swarpclip.formats.cards import Header
+from swarpclip.formats.hdus import Hdu, Plane, scan
+from swarpclip.formats.outliers import FrameRecord
+from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.wcs import read_astrometry
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """A file, and its rows of FRAMES in the order of its HDUs."""
+
+    path: str
+    frames: list[int]
+    mask: str
+    weight: str | None
+
+
+def _plane(hdus: Sequence[Hdu], path: str, number: int, shape: tuple[int, int]) -> Plane:
+    plane = hdus[number].plane if 0 <= number < len(hdus) else None
+    if plane is None or plane.shape != shape:
+        size = f"{shape[1]}x{shape[0]}"
+        raise SwarpClipError(f"{path}: HDU {number} is not the {size} image that was stacked; run swarp-clip again")
+    return plane
+
+
+def _weight_plane(record: FrameRecord) -> Plane:
+    return _plane(scan(record.weight_path), record.weight_path, record.weight_hdu, record.shape)
+
+
+def find_exposures(records: Sequence[FrameRecord], suffix: str, folder: str, *, weights: bool) -> list[Exposure]:
+    """Group the frames by file, and check that each file is still what was stacked."""
+    groups: dict[str, list[int]] = {}
+    for index, record in enumerate(records):
+        groups.setdefault(os.path.abspath(record.path), []).append(index)
+    members = [sorted(group, key=lambda index: records[index].hdu) for group in groups.values()]
+    paths = [records[group[0]].path for group in members]
+    for path, group in zip(paths, members, strict=True):
+        hdus = scan(path)
+        for record in (records[index] for index in group):
+            _plane(hdus, path, record.hdu, record.shape)
+            if weights and record.weight_path:
+                _weight_plane(record)
+    mask_names = names.mask_paths(paths, suffix, folder)
+    weight_names = names.mask_paths(paths, names.MASKED_WEIGHT_SUFFIX, folder) if weights else [None] * len(paths)
+    return [Exposure(*parts) for parts in zip(paths, members, mask_names, weight_names, strict=True)]
+
+
+def reserve(exposures: Sequence[Exposure], outputs: Outputs) -> None:
+    for name in (name for exposure in exposures for name in (exposure.mask, exposure.weight) if name):
+        with blaming(f"cannot write {name}"):
+            os.makedirs(os.path.dirname(name) or ".", exist_ok=True)
+        outputs.reserve(name)
+
+
+def _own_wcs(hdu: Hdu) -> Header:
+    with contextlib.suppress(SwarpClipError):
+        if hdu.plane and "CRVAL1" in hdu.header:
+            return read_astrometry(hdu.header).cards
+    return {}
+
+
+def _masked_weights(record: FrameRecord | None, shape: tuple[int, int], kept: Array | None) -> Iterator[Array]:
+    plane = _weight_plane(record) if record and record.weight_path else None
+    for box, keep in masks.keep_strips(shape, kept):
+        if record and plane:
+            yield masks.read_weights(plane, box, record.weight_type, record.weight_threshold) * keep
+        else:
+            yield keep
+
+
+def _weight_type(record: FrameRecord | None, shape: tuple[int, int]) -> type:
+    """Single precision, unless the weights lie beyond its range."""
+    usable = (strip[strip > 0] for strip in _masked_weights(record, shape, None))
+    typical = next((float(np.sort(values)[values.size // 2]) for values in usable if values.size), 1.0)
+    return np.float32 if 1e-30 < typical < 1e30 else np.float64
+
+
+def write_exposure(
+    exposure: Exposure, records: Sequence[FrameRecord], kept: Sequence[Array], outputs: Outputs, *, compress: bool
+) -> None:
+    """`kept` has the packed bits of each frame. Images that were not stacked are kept whole."""
+    own = [records[index] for index in exposure.frames]
+    parts = []
+    for hdu in scan(exposure.path):
+        here = [place for place, record in enumerate(own) if record.hdu == hdu.number]
+        bits = functools.reduce(np.bitwise_and, [kept[place] for place in here]) if here else None
+        parts.append((hdu, own[here[0]] if here else None, own[here[0]].wcs if here else _own_wcs(hdu), bits))
+    plain = outputs.scratch(exposure.mask) if compress else ""
+    with outputs.open(exposure.mask) as final:
+        with open(plain, "wb") if compress else contextlib.nullcontext(final) as file:
+            for hdu, _, wcs, bits in parts:
+                strips = (keep for _, keep in masks.keep_strips(hdu.plane.shape, bits)) if hdu.plane else ()
+                masks.write_hdu(file, hdu, "MASK", wcs, np.uint8, strips)
+        if compress:
+            masks.compress(plain, final)
+            os.truncate(plain, 0)
+    if exposure.weight:
+        with outputs.open(exposure.weight) as file:
+            for hdu, record, wcs, bits in parts:
+                dtype = _weight_type(record, hdu.plane.shape) if hdu.plane else np.uint8
+                weights = _masked_weights(record, hdu.plane.shape, bits) if hdu.plane else ()
+                masks.write_hdu(file, hdu, "WEIGHT", wcs, dtype, weights)

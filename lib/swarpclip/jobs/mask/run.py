@@ -1,0 +1,188 @@
+"""A whole run of maskmap."""
+
+import itertools
+import math
+import os
+import statistics
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats import names
+from swarpclip.formats.config import Config
+from swarpclip.formats.outlier_reader import Table, read_table
+from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.storage import opened
+from swarpclip.formats.text import expand_inputs, split_selector
+from swarpclip.jobs.engine import Engine, open_engine
+from swarpclip.jobs.filters import configured_filters
+from swarpclip.jobs.mask import files
+from swarpclip.jobs.mask.coverage import Losses, two_frame_pixels
+from swarpclip.jobs.mask.frame import FrameMask, Task, mask_frame
+from swarpclip.jobs.mask.result import FrameResult, MaskResult
+from swarpclip.masking.method import ADDITIONS, Method
+from swarpclip.masking.thresholds import choose_filters
+from swarpclip.reporting import collected_warnings, log, progress
+
+Path = str | os.PathLike[str]
+
+_UNUSUAL = 0.05  # The least share of a frame that is worth a warning, if it is also 3 times the usual one.
+_ALARMING = 0.2
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    folder: str
+    suffix: str
+    weights: bool
+    compress: bool
+
+
+def _open_table(path: str, frames: list[str], coadd: str, config: Config, outputs: Outputs, folder: str) -> Table:
+    with blaming(path), opened(path) as content:
+        start = content.read(0, 80)
+    if start.startswith(b"SIMPLE") and (frames or coadd):
+        raise SwarpClipError(f"{path}: a table names its own frames and grid; give them only with a text log")
+    if not (frames or coadd) and not (start and set(start) <= set(b" +-.0123456789aefin\t\r\n")):
+        return read_table(path)
+    if not (frames and coadd):
+        raise SwarpClipError(f"{path}: a text log needs --coadd and the frames, in the order they were stacked")
+    from swarpclip.jobs.mask.swarplog import table_from_log
+
+    if folder:
+        os.makedirs(folder, exist_ok=True)
+    scratch = outputs.scratch(os.path.join(folder or os.path.dirname(split_selector(frames[0])[0]), "outliers.tab"))
+    try:
+        return table_from_log(path, coadd, frames, config, scratch)
+    except OSError:
+        with blaming(f"cannot write a table for {path} in {os.path.dirname(scratch)}"):
+            raise
+
+
+def _fit_method(method: Method, table: Table, *, from_log: bool) -> Method:
+    lowest, settings = min(rule.nsigma for rule in method.filters), table.settings
+    if settings.listed > lowest + 1e-6:
+        listed, keyword = (settings.nsigma, "CLIP_SIGMA") if from_log else (settings.listed, "CLIP_LISTSIGMA")
+        raise SwarpClipError(
+            f"{table.file.name} lists only outliers beyond {listed:.3g} sigma, and a filter needs {lowest:g}; "
+            f"stack again with -{keyword} {lowest:g}, or raise --nsigma"
+        )
+    if method.additions and not table.file.scene:
+        log.info("%s has no binned maps, so only the box filters run, as with --paper", table.file.name)
+        return replace(method, **dict.fromkeys(ADDITIONS, False))  # type: ignore[arg-type]
+    return method
+
+
+def _tasks(table: Table, method: Method, order: Sequence[int]) -> Iterator[Task]:
+    for index in order:
+        parts = table.frames[index], table.spans[index], table.starts[index]
+        yield Task(table.file, table.settings, method, index, *parts)
+
+
+def _frame_result(table: Table, index: int, exposure: files.Exposure, made: FrameMask) -> FrameResult:
+    record = table.frames[index]
+    return FrameResult(
+        file=record.path,
+        hdu=record.hdu,
+        mask=exposure.mask,
+        weight=exposure.weight,
+        masked_pixels=made.masked,
+        masked_fraction=made.masked / math.prod(record.shape),
+        tracks=made.tracks,
+        diffuse=made.diffuse,
+        protected_outliers=made.protected,
+    )
+
+
+def _warn_of_losses(frames: Sequence[FrameResult]) -> None:
+    usual = statistics.median_low(frame.masked_fraction for frame in frames)
+    heavy = [frame for frame in frames if frame.masked_fraction > min(max(3 * usual, _UNUSUAL), _ALARMING)]
+    for frame in sorted(heavy, key=lambda frame: -frame.masked_fraction)[:10]:
+        log.warning(
+            "%s: %.1f%% is masked, against %.2f%% of a typical frame; look at it with --plot",
+            frame.name, 100 * frame.masked_fraction, 100 * usual,
+        )  # fmt: skip
+    if len(heavy) > 10:
+        log.warning("%d more frames lose an unusual share", len(heavy) - 10)
+
+
+def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inputs: list[str]) -> MaskResult:
+    exposures = files.find_exposures(table.frames, wanted.suffix, wanted.folder, weights=wanted.weights)
+    order = [index for exposure in exposures for index in exposure.frames]
+    inputs = [*inputs, *(path for record in table.frames for path in (record.path, record.weight_path) if path)]
+    found, losses = dict[int, FrameResult](), Losses()
+    with Outputs(inputs) as outputs:
+        files.reserve(exposures, outputs)
+        masks = iter(progress(engine.map(mask_frame, _tasks(table, method, order)), len(order), "masking"))
+        for exposure in exposures:
+            made = list(itertools.islice(masks, len(exposure.frames)))
+            files.write_exposure(
+                exposure, table.frames, [each.kept for each in made], outputs, compress=wanted.compress
+            )
+            for index, each in zip(exposure.frames, made, strict=True):
+                found[index] = _frame_result(table, index, exposure, each)
+                if each.lost:
+                    losses.add(*each.lost)
+        paired = two_frame_pixels(table) if table.file.scene else None
+    frames = [found[index] for index in sorted(found)]
+    _warn_of_losses(frames)
+    return MaskResult(
+        table=table.file.name,
+        filters=method.filters,
+        additions=method.additions,
+        frames=frames,
+        masked_fraction=sum(f.masked_pixels for f in frames) / sum(math.prod(r.shape) for r in table.frames),
+        two_frame_pixels=paired,
+        emptied_pixels=losses.emptied_pixels if table.file.scene else None,
+    )
+
+
+def maskmap(
+    table: Path,
+    frames: Sequence[Path] = (),
+    *,
+    coadd: Path | None = None,
+    boxes: Sequence[int] | None = None,
+    nsigma: Sequence[float] | None = None,
+    counts: Sequence[int] | None = None,
+    false_rate: float | None = None,
+    independent: bool = False,
+    paper: bool = False,
+    diffuse: bool = True,
+    tracks: bool = True,
+    protect_stars: bool = True,
+    grow: bool = True,
+    calibrate: bool = True,
+    pairs: str = "both",
+    output_dir: Path | None = None,
+    weights: bool = False,
+    compress: bool = False,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    config: Config | Path | None = None,
+) -> MaskResult:
+    """Write a mask for each frame of an outlier table. The options are those of the command; see maskmap(1).
+
+    `frames` and `coadd` are for a text log in place of the table. Bad input raises SwarpClipError.
+    """
+    if pairs not in ("both", "brighter") or (paper and pairs != "both"):
+        raise SwarpClipError(f"--pairs must be both{'' if paper else ' or brighter'}{' with --paper' * paper}")
+    settings = config if isinstance(config, Config) else Config()
+    if config is not None and not isinstance(config, Config):
+        settings.read(os.fspath(config))
+    chosen = dict(zip(ADDITIONS, (diffuse, tracks, protect_stars, grow, calibrate), strict=True))
+    method = Method(
+        filters=choose_filters(boxes, nsigma, counts, false_rate, defaults=configured_filters(settings, boxes)),
+        independent=independent,
+        brighter_only=pairs == "brighter",
+        **{name: on and not paper for name, on in chosen.items()},
+    )
+    folder = settings["MASK_DIR"] if output_dir is None else os.fspath(output_dir)
+    wanted = _Wanted(folder, settings["MASK_SUFFIX"] or names.MASK_SUFFIX, weights, compress)
+    path, image = os.fspath(table), os.fspath(coadd or "")
+    workers = settings["NTHREADS"] if threads is None else threads, scheduler or settings["SCHEDULER"]
+    with collected_warnings() as warnings, open_engine(*workers) as engine, Outputs() as temporary:
+        found = _open_table(path, expand_inputs(frames), image, settings, temporary, folder)
+        method = _fit_method(method, found, from_log=bool(image))
+        result = _execute(found, method, wanted, engine, [path, image, *settings.files])
+    return replace(result, warnings=warnings)

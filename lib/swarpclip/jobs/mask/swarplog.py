@@ -1,0 +1,129 @@
+"""Turn a text clip log, with the co-add and the frames that it belongs to, into an outlier table without maps."""
+
+import math
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats import cards, cliplog, selection
+from swarpclip.formats.config import Config
+from swarpclip.formats.hdus import scan
+from swarpclip.formats.outlier_reader import Table, read_table
+from swarpclip.formats.outliers import ROW, FrameRecord, TableSettings, TableWriter
+from swarpclip.formats.text import split_selector
+from swarpclip.formats.wcs import flat_astrometry, read_astrometry
+from swarpclip.geometry.lattice import footprint
+from swarpclip.jobs.stack.files import exposures
+from swarpclip.jobs.stack.frame import Frame
+from swarpclip.jobs.stack.inputs import find_frames, is_flat
+from swarpclip.masking.thresholds import outlier_probability
+from swarpclip.reporting import Remarks, counted
+
+_TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8}
+_QUIETEST = 0.6  # Real noise over the nominal one, after the smoothest interpolation.
+_SURELY_SEEN = 10  # Outliers.
+
+
+def _frames(arguments: Sequence[str], config: Config, *, by_swarp: bool) -> list[Frame]:
+    """SWarp counts every image of a file, also the masks and variances that we would leave out."""
+    frames = find_frames(arguments, config)
+    kept = exposures(arguments, config, Remarks())
+    whole = [] if not by_swarp else [(i, name) for i, name in enumerate(kept) if not split_selector(name)[1]]
+    for index, name in whole:
+        own = [frame for frame in frames if frame.file_index == index]
+        if len(own) != len(selection.images_of(scan(name))):
+            raise SwarpClipError(f"{name}: SWarp counts all its planes as frames; name those it stacked as FILE[n]")
+    return frames
+
+
+def _record(frame: Frame, box: Box) -> FrameRecord:
+    record = FrameRecord(frame.file, frame.image.hdu, frame.shape, frame.astrometry.cards, box)
+    if frame.weight is None:
+        return record
+    kind, threshold = frame.options.weight_type, frame.options.weight_threshold
+    return replace(
+        record, weight_path=frame.weight.path, weight_hdu=frame.weight.hdu, weight_type=kind, weight_threshold=threshold
+    )
+
+
+def _whole_rows(path: str) -> Iterator[Array]:
+    """The log in pieces that do not part the lines of one pixel."""
+    held = np.empty(0, cliplog.LINE)
+    for chunk in cliplog.read_lines(path):
+        lines = np.concatenate([held, chunk])
+        last = np.isin(lines["Y"], lines["Y"][-64:])
+        held = lines[last]
+        yield lines[~last]
+    yield held
+
+
+def _in_pairs(lines: Array) -> Array:
+    """The lines of pixels with two frames: opposite values at one place, where not four or more were rejected."""
+    order = np.lexsort((np.abs(lines["NSIGMA"]), lines["X"], lines["Y"]))
+    place, nsigma = (lines["Y"][order].astype(np.int64) << 32) + lines["X"][order], lines["NSIGMA"][order]
+    crowd = np.searchsorted(place, place, "right") - np.searchsorted(place, place, "left")
+    first = np.flatnonzero((place[1:] == place[:-1]) & (nsigma[1:] == -nsigma[:-1]) & (crowd[1:] < 4))
+    paired = np.zeros(len(lines), bool)
+    paired[order[first]] = paired[order[first + 1]] = True
+    return paired
+
+
+def _rows(lines: Array, covered: Box, *, by_swarp: bool) -> Array:
+    rows, paired = np.zeros(len(lines), ROW), _in_pairs(lines)
+    for column in cliplog.LINE.names or ():
+        rows[column] = lines[column]
+    rows["DEPTH"] = np.where(paired, 2, 3)
+    if by_swarp:  # It lists pairs one column too far, and those of the last column in the first.
+        x = lines["X"][paired]
+        rows["X"][paired] = np.where(x > covered.x0 + 1, x - 1, covered.x1)
+    return rows[np.argsort(lines["FRAME"], kind="stable")]
+
+
+def _threshold(weakest: float, values: int) -> float:
+    """A log does not state CLIP_SIGMA. This is the lowest that it could have been, for noise to give no weaker line."""
+    nsigma = math.floor(min(weakest, 10) * 100) / 100
+    beyond = outlier_probability(weakest / _QUIETEST)
+    while nsigma > 0 and values * (outlier_probability((nsigma - 0.01) / _QUIETEST) - beyond) < _SURELY_SEEN:
+        nsigma = round(nsigma - 0.01, 2)
+    return nsigma
+
+
+def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Config, scratch: str) -> Table:
+    """Write the table into the file `scratch`. Messages about it will name the log."""
+    path, selector = split_selector(coadd)
+    image = selection.select(path, scan(path), selector)[0]
+    assert image.plane is not None
+    shape, by_swarp = image.plane.shape, image.header.get("SOFTNAME") != "swarp-clip"
+    with blaming(coadd):
+        grid = flat_astrometry(image.header) if is_flat(config) else read_astrometry(image.header)
+    frames = _frames(arguments, config, by_swarp=by_swarp)
+    if other := next((f for f in frames if bool(f.astrometry.system) != bool(grid.system)), None):
+        raise SwarpClipError(f"only one of {other.name} and {coadd} has a celestial WCS; check the .head files")
+    records = [_record(frame, footprint(frame.astrometry, frame.shape, grid, shape)) for frame in frames]
+    boxes = np.array([record.footprint for record in records if record.footprint.area] or [Box(0, 0, 0, 0)])
+    covered, weakest, count = Box(*boxes.min(axis=0)[:2].tolist(), *boxes.max(axis=0)[2:].tolist()), math.inf, 0
+    with tempfile.TemporaryFile(dir=os.path.dirname(scratch)) as spool, open(scratch, "wb") as file:
+        writer = TableWriter(spool, len(records))
+        for lines in filter(len, _whole_rows(log)):
+            if lines["FRAME"].min() < 0 or lines["FRAME"].max() >= len(records):
+                raise SwarpClipError(f"{log}: it has more than the {counted(len(records), 'frame')} given; list all")
+            if (
+                min(lines["X"].min(), lines["Y"].min()) < 1
+                or lines["X"].max() > shape[1]
+                or lines["Y"].max() > shape[0]
+            ):
+                raise SwarpClipError(f"{log}: it has positions outside {coadd}; give the co-add of the same run")
+            writer.add(_rows(lines, covered, by_swarp=by_swarp))
+            weakest, count = min(weakest, float(np.abs(lines["NSIGMA"]).min())), count + len(lines)
+        if not count:
+            raise SwarpClipError(f"{log}: it is empty; SWarp rejects nothing at gain 0, so check GAIN_DEFAULT")
+        listed = _threshold(weakest, sum(min(r.footprint.area, math.prod(r.shape)) for r in records))
+        taps = _TAPS.get(cards.word(image.header, "RESAMPT1"), 6)
+        writer.write(file, scratch, TableSettings(weakest, 0.0, listed, shape, grid.cards, taps), records)
+    table = read_table(scratch)
+    return replace(table, file=replace(table.file, name=log), frames=records)

@@ -1,0 +1,99 @@
+"""Bin layers of shape (frames, rows, columns) by 4 x 4 pixels. Columns, of pixels and of bins, are in whole lanes."""
+
+import numpy as np
+
+from swarpclip.arrays import Image
+from swarpclip.kernels.jit import inline, kernel
+from swarpclip.kernels.lanes import (
+    LANES,
+    Lanes,
+    bits,
+    fma,
+    item,
+    lane,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+
+BIN = 4
+LEVEL, PEAK, DEPTH = range(3)  # Planes of the scene.
+_AGREEMENT = 3.0  # Sigma from the median, within which a frame's bin is a reference for the others.
+
+
+@inline
+def _sum4(values: Lanes, first: int) -> float:
+    return (lane(values, first) + lane(values, first + 1)) + (lane(values, first + 2) + lane(values, first + 3))
+
+
+@inline
+def _max4(values: Lanes, first: int) -> float:
+    return max(lane(values, first), lane(values, first + 1), lane(values, first + 2), lane(values, first + 3))
+
+
+@kernel
+def bin_residuals(values: Image, weights: Image, median: Image, depth: Image, sums: Image, totals: Image) -> None:
+    """Sum weight x (value - median) and the weight over each bin's pixels that have a second frame."""
+    frames, height, width = values.shape
+    for top in range(0, height, BIN):
+        for frame in range(frames):
+            for x in range(0, width, LANES):
+                residual = total = splat(np.float32(0))
+                for y in range(top, min(top + BIN, height)):
+                    pixel, at = y * width + x, (frame * height + y) * width + x
+                    weight = where(load(depth, pixel) > 1, load(weights, at), 0)
+                    residual = fma(load(values, at) - load(median, pixel), weight, residual)
+                    total = total + weight
+                for half in range(2):
+                    sums[frame, top >> 2, (x >> 2) + half] = _sum4(residual, BIN * half)
+                    totals[frame, top >> 2, (x >> 2) + half] = _sum4(total, BIN * half)
+
+
+@kernel
+def bin_scene(values: Image, weights: Image, median: Image, depth: Image, scene: Image) -> None:
+    """The mean and the peak of the median, and the greatest depth. Of two frames, the fainter stands for the median."""
+    frames, height, width = values.shape
+    for top in range(0, height, BIN):
+        for x in range(0, width, LANES):
+            level = covered = peak = deepest = splat(np.float32(0))
+            for y in range(top, min(top + BIN, height)):
+                light, count = load(median, y * width + x), load(depth, y * width + x)
+                if bits(count == 2):
+                    for frame in range(frames):
+                        at = (frame * height + y) * width + x
+                        light = where((count == 2) & (load(weights, at) > 0), minimum(light, load(values, at)), light)
+                level, covered = level + light, covered + minimum(count, 1)
+                peak, deepest = maximum(peak, light), maximum(deepest, count)
+            for half in range(2):
+                row, column = top >> 2, (x >> 2) + half
+                scene[LEVEL, row, column] = _sum4(level, BIN * half) / max(_sum4(covered, BIN * half), 1)
+                scene[PEAK, row, column] = _max4(peak, BIN * half)
+                scene[DEPTH, row, column] = _max4(deepest, BIN * half)
+
+
+@kernel
+def compare_bins(means: Image, weights: Image, inverse_gains: Image, level: Image, median: Image) -> None:
+    """Turn `means`, of shape (frames, bins), into their difference from the mean of the other frames, in sigma.
+
+    Only frames near the `median` enter that mean, so that a bright artifact leaves no echo in the others.
+    """
+    frames, bins = means.shape
+    for i in range(0, bins, LANES):
+        middle, light = load(median, i), maximum(load(level, i), 0) * (1 / BIN**2)
+        weighted = total = splat(np.float32(0))
+        for frame in range(frames):
+            weight, mean = load(weights, frame * bins + i), load(means, frame * bins + i) - middle
+            weight = weight / fma(light * item(inverse_gains, frame), weight, 1)
+            store(weights, frame * bins + i, weight)
+            share = where(mean * mean * weight < _AGREEMENT**2, weight, 0)
+            weighted, total = weighted + share * mean, total + share
+        for frame in range(frames):
+            weight, mean = load(weights, frame * bins + i), load(means, frame * bins + i) - middle
+            share = where(mean * mean * weight < _AGREEMENT**2, weight, 0)
+            others = total - share
+            against_others = (mean - (weighted - share * mean) / others) / sqrt(1 / weight + 1 / others)
+            store(means, frame * bins + i, where(others > 1e-4 * total, against_others, mean * sqrt(weight)))

@@ -1,0 +1,43 @@
+"""The sliding box filters of Gruen, Seitz & Bernstein (2014), section 2.1, on a frame's own pixels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from swarpclip.arrays import Array
+from swarpclip.kernels import masks as kernels
+from swarpclip.kernels.lanes import LANES
+from swarpclip.masking.canvas import Kind, Outliers, covered
+from swarpclip.masking.thresholds import BoxFilter
+
+_LARGEST_COMPACT = 5
+
+
+def kind_of(rule: BoxFilter) -> Kind:
+    return Kind.COMPACT if rule.box <= _LARGEST_COMPACT else Kind.CLUSTER
+
+
+def on_frame(rule: BoxFilter, scale: float) -> tuple[int, int]:
+    """The side in frame pixels and the count that mean the same where an output pixel is `scale` frame pixels wide.
+
+    Noise is independent only from one of the larger pixels to the next, so boxes are measured in those. The count
+    keeps its share of the output pixels in a box, except that one outlier stays enough where it was.
+    """
+    side = round(rule.box * max(scale, 1))
+    count = rule.count * (side / scale / rule.box) ** 2
+    return side, 1 if rule.count == 1 else max(round(count), 2)
+
+
+def apply_filters(
+    canvas: Array, outliers: Outliers, filters: Sequence[BoxFilter], scale: float, *, independent: bool = False
+) -> None:
+    """Paint what each filter masks. Unless they are `independent`, outliers that are masked already do not count."""
+    outliers = outliers[np.argsort(outliers.y, kind="stable")]
+    for rule in filters:
+        counted = outliers.nsigma if independent else np.where(covered(canvas, outliers), 0, outliers.nsigma)
+        side, needed = on_frame(rule, scale)
+        for sign in (1, -1):
+            chosen = np.flatnonzero(sign * counted > np.float32(rule.nsigma))
+            if chosen.size >= needed:
+                work = np.zeros((2, canvas.shape[1] + LANES), np.int32)
+                kernels.slide(outliers.x[chosen], outliers.y[chosen], side, needed, kind_of(rule), work, canvas)

@@ -1,0 +1,64 @@
+"""A frame's mask while it is being made, and the outliers on it."""
+
+import enum
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
+from swarpclip.kernels import masks as kernels
+from swarpclip.workspace import work_array
+
+
+class Kind(enum.IntEnum):
+    """Why a pixel is masked. Where there are several reasons, the highest counts."""
+
+    CLUSTER = 1
+    COMPACT = 2
+    DIFFUSE = 3
+    TRACK = 4
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """(x, y) is the nearest pixel of the frame and `bin` the flat index in its binned maps, if it has any."""
+
+    x: Integers
+    y: Integers
+    bin: Integers
+    nsigma: Image
+    median: Image  # In units of the frame's sky noise.
+    depth: Integers
+
+    def __getitem__(self, chosen: Array) -> Self:
+        index = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return type(self)(*(getattr(self, field.name).take(index) for field in fields(self)))
+
+
+def blank_canvas(shape: tuple[int, int]) -> Array:
+    """A work array: the Kind of each masked pixel, and 0 elsewhere."""
+    canvas = work_array("canvas", shape, np.uint8)
+    canvas.fill(0)
+    return canvas
+
+
+def covered(canvas: Array, outliers: Outliers) -> Mask:
+    return canvas[outliers.y, outliers.x] > 0
+
+
+def paint_discs(canvas: Array, x: Array, y: Array, radius: float, kind: Kind) -> None:
+    kernels.paint_discs(np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), float(radius), kind, canvas)
+
+
+def touched(canvas: Array, points: Doubles, taps: int) -> Mask:
+    """Where interpolating the frame with a kernel of this width needs a masked pixel."""
+    out = np.empty(points.shape[1], bool)
+    kernels.touches(points[0], points[1], taps, canvas, out)
+    return out
+
+
+def label(kinds: Array) -> tuple[Integers, int]:
+    """Numbers from 1 for the groups of equal bytes, not 0, that touch at a side or a corner; and how many there are."""
+    kinds, labels = np.ascontiguousarray(kinds).view(np.uint8), np.zeros(kinds.shape, np.int32)
+    return labels, kernels.label(kinds, labels, np.empty(np.count_nonzero(kinds) + 1, np.int64))

@@ -1,0 +1,25 @@
+"""What the user has chosen to look for."""
+
+from dataclasses import dataclass
+
+from swarpclip.masking.thresholds import PAPER_FILTERS, BoxFilter
+
+ADDITIONS = ("diffuse", "tracks", "protect_stars", "grow", "calibrate")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """With none of the ADDITIONS, this is the published method."""
+
+    filters: tuple[BoxFilter, ...] = PAPER_FILTERS
+    independent: bool = False
+    brighter_only: bool = False  # Of two frames that disagree where there is no third.
+    diffuse: bool = True
+    tracks: bool = True
+    protect_stars: bool = True
+    grow: bool = True
+    calibrate: bool = True
+
+    @property
+    def additions(self) -> list[str]:
+        return [name for name in ADDITIONS if getattr(self, name)]

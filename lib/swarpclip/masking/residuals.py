@@ -1,0 +1,72 @@
+"""Binned maps of how each frame differs from the others, and of the scene that they share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Array, Image
+from swarpclip.kernels import binning, combination
+from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.lanes import whole_lanes
+from swarpclip.stacking.combine import Clipped, sorting_network
+from swarpclip.workspace import work_array
+
+NO_DATA = -128
+
+
+@dataclass(frozen=True)
+class Binned:
+    """`codes` are the layers' encoded residuals; `scene` holds the planes LEVEL, PEAK and DEPTH of `binning`."""
+
+    codes: Array
+    scene: Image
+
+
+def encode(sigmas: Image) -> Array:
+    """One signed byte for each value: eight even steps in each doubling of 1 + |value|."""
+    bits = (np.minimum(np.abs(sigmas), np.float32(61439)) + np.float32(1)).view(np.int32)
+    steps = ((bits - ((127 << 23) - (1 << 19))) >> 20).astype(np.int8)
+    return steps * (1 - 2 * np.signbit(sigmas).view(np.int8))
+
+
+def _decoded(code: int) -> float:
+    size = (1 + abs(code) % 8 / 8) * 2 ** (abs(code) // 8) - 1
+    return 0.0 if code == NO_DATA else size if code >= 0 else -size
+
+
+_VALUES = np.array([_decoded(code) for code in (*range(128), *range(-128, 0))], np.float32)
+
+
+def decode(codes: Array) -> Image:
+    """The values of these codes; 0 for NO_DATA."""
+    return _VALUES.take(codes.view(np.uint8))
+
+
+def _median(values: Image, weights: Image, inverse_gains: Image) -> Image:
+    """By the clipping kernel, which is loaded already, and in work arrays that the tile's own results are not in."""
+    out, ordered = work_array("bin results", (5, values.shape[1])), (len(values), combination.PITCH)
+    combination.clipped_mean(
+        values, weights, inverse_gains, np.inf, 0.0, np.inf, sorting_network(len(values)),
+        work_array("ordered", ordered), work_array("paired", (combination.RUN,)), np.zeros(2 * combination.RUN), out,
+        np.empty(0, np.int64), np.empty(0, np.float32),
+    )  # fmt: skip
+    return out[combination.MEDIAN]
+
+
+def bin_layers(values: Image, weights: Image, inverse_gains: Image, clipped: Clipped, width: int) -> Binned:
+    """The maps of the first `width` columns of some layers, which `clipped` is the combination of."""
+    frames, rows, columns = len(values), -(-values.shape[1] // BIN), -(-width // BIN)
+    shape = rows, whole_lanes(values.shape[2] // BIN)
+    means, totals = work_array("bin sums", (2, frames, *shape))
+    means[:, :, columns:] = totals[:, :, columns:] = 0
+    scene = np.zeros((3, *shape), np.float32)
+    binning.bin_residuals(values, weights, clipped.median, clipped.depth, means, totals)
+    binning.bin_scene(values, weights, clipped.median, clipped.depth, scene)
+    empty = totals == 0
+    means /= totals + empty
+    flat = means.reshape(frames, -1), totals.reshape(frames, -1)
+    binning.compare_bins(*flat, inverse_gains, scene[binning.LEVEL], _median(*flat, inverse_gains))
+    with np.errstate(invalid="ignore"):
+        codes = encode(means)
+    codes[empty] = NO_DATA
+    return Binned(codes[:, :, :columns], scene[:, :, :columns])
