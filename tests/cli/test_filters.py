@@ -43,3 +43,8 @@ def test_mismatch_in_the_file_names_it():
 def test_list_that_is_not_numbers():
     with pytest.raises(click.BadParameter, match="whole numbers"):
         chosen("--boxes 3,x")
+
+
+def test_default_file_is_read_as_swarp_clip_reads_it():
+    Path("default.swarp").write_text("MASK_BOXES 10\n")
+    assert chosen("") == [(10, 2.5, 7)]

@@ -1,11 +1,13 @@
 """The box-filter options, which mean the same to maskmap and psfhomtest."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import click
 
+from swarpclip.cli.swarp_syntax import DEFAULT_FILE
 from swarpclip.formats.config import Config
 from swarpclip.jobs.filters import configured_filters
 from swarpclip.masking.thresholds import choose_filters
@@ -54,7 +56,8 @@ _OPTIONS = (
         "-c",
         "--config",
         metavar="FILE",
-        help="Read MASK_BOXES, MASK_NSIGMA and MASK_COUNTS from a swarp-clip configuration. Options win over it.",
+        help=f"A swarp-clip configuration to read instead of {DEFAULT_FILE}. Its MASK_BOXES, MASK_NSIGMA and "
+        "MASK_COUNTS set the filters; options win over it.",
     ),
 )
 
@@ -66,6 +69,8 @@ def filter_options(command: Callable[..., int]) -> Callable[..., int]:
     def resolved(**options: Any) -> int:
         boxes, nsigma, counts, rate, path = map(options.pop, ("boxes", "nsigma", "counts", "false_rate", "config"))
         config = Config()
+        if path is None and os.path.exists(DEFAULT_FILE):
+            path = DEFAULT_FILE
         if path is not None:
             config.read(path)
         filters = choose_filters(boxes, nsigma, counts, rate, defaults=configured_filters(config, boxes))

@@ -44,32 +44,51 @@ def _poisson_tail(count: int, mean: Doubles) -> Doubles:
     return np.interp(np.sqrt(np.maximum(mean, 0)), roots, special.gammainc(count, roots**2))
 
 
-def trigger_chance(residuals: Residuals, ampfrac: float, rule: BoxFilter) -> Doubles:
-    """For each frame, the chance that star and noise together trigger the filter, beyond that of blank sky.
+def _scatter(frames: int) -> float:
+    """The noise of a value less the median, in units of the sigma that the co-adder assumes.
+
+    Resampling smooths the noise, but on a star's slope the median of a few frames adds more than that takes away.
+    """
+    return 1.0 if frames == 2 else min(max((0.85 * (1 + 2.5 / frames)) ** 0.5, 1.0), 1.1)
+
+
+def _added_chance(before: Array, after: Array, error: Array, threshold: Array, rule: BoxFilter) -> Doubles:
+    """How much likelier each frame is to trigger the filter with the values `after` than with those `before`.
 
     Each pixel is an outlier with the Gaussian probability of its distance from the threshold, and the number of
-    outliers in a box is taken to be Poissonian.
+    outliers in a box is taken to be Poissonian. `after` carries a noise of `error` already, so less is added to it.
     """
-    # Differences that the PSF models cannot tell from their own noise are no evidence, but at most 1 sigma is excused.
-    floor = np.minimum(2.5 * residuals.error, 1.0)[:, None, None]
-    deviation = np.where(np.abs(residuals.deviation) > floor, residuals.deviation, 0)
-    threshold = np.float32(rule.nsigma) + np.float32(ampfrac) * residuals.level
-    blank = outlier_probability(rule.nsigma)
-    spared = np.ones(len(deviation))
-    for signed in (deviation, -deviation):
-        raised = (signed - threshold).max(axis=(1, 2)) > 0.02 - rule.nsigma
+    spared, scatter = np.ones(len(after)), _scatter(len(after))
+    rest = np.sqrt(scatter**2 - np.minimum(error, 0.9 * scatter) ** 2)
+    by_sky, in_stamp = rule.box**2 * outlier_probability(rule.nsigma), outlier_probability(rule.nsigma / scatter)
+    for sign in (1, -1):
+        margin = sign * after - threshold
+        raised = ((margin > 0.02 - rule.nsigma) & (after != before)).any(axis=(1, 2))
         if not raised.any():
             continue
-        excess = special.ndtr(signed[raised] - threshold[raised]) - np.float32(blank)
+        now = special.ndtr(margin[raised] / rest[raised])
+        then = special.ndtr((sign * before[raised] - threshold[raised]) / scatter)
         if rule.count == 1:
-            spared[raised] *= np.exp(-np.maximum(excess.sum(axis=(1, 2), dtype=float), 0))
+            spared[raised] *= np.exp(-np.maximum((now - then).sum(axis=(1, 2), dtype=float), 0))
             continue
-        by_sky = np.array(blank * rule.box**2)
-        chance = _poisson_tail(rule.count, by_sky + _box_sums(excess, rule.box)) - _poisson_tail(rule.count, by_sky)
+        now, then = (_poisson_tail(rule.count, by_sky + _box_sums(p - in_stamp, rule.box)) for p in (now, then))
+        chance = np.maximum(now - then, 0)
         # A sliding box has several tries: about four in the area of one box, and at least the best one.
-        tries = np.maximum(chance, 0).sum(axis=(1, 2)) * min(4 / rule.box**2, 1)
-        spared[raised] *= np.minimum(np.exp(-tries), 1 - chance.max(axis=(1, 2)).clip(0, 1))
+        tries = chance.sum(axis=(1, 2)) * min(4 / rule.box**2, 1)
+        spared[raised] *= np.minimum(np.exp(-tries), 1 - chance.max(axis=(1, 2)))
     return 1 - spared
+
+
+def trigger_chance(residuals: Residuals, ampfrac: float, rule: BoxFilter) -> Doubles:
+    """For each frame, the chance that a star in noise triggers the filter, beyond that with equal PSFs."""
+    star, threshold = residuals.ripple + residuals.deviation, rule.nsigma + ampfrac * residuals.level
+    return _added_chance(residuals.ripple, star, residuals.error, threshold, rule)
+
+
+def ripple_chance(residuals: Residuals, ampfrac: float, rule: BoxFilter) -> Doubles:
+    """For each frame, the chance that resampling errors trigger the filter even if the PSFs are equal."""
+    zero = np.zeros_like(residuals.ripple)
+    return _added_chance(zero, residuals.ripple, zero, rule.nsigma + ampfrac * residuals.level, rule)
 
 
 def harmless(residuals: Residuals, ampfrac: float, rules: tuple[BoxFilter, ...], risk: float) -> bool:

@@ -78,14 +78,15 @@ def _lanczos_matrix(size: int, offsets: Doubles) -> Doubles:
     return matrix[:, 8:-8]
 
 
-def render(image: Array, step: float, x: Doubles, y: Doubles, oversampling: int = 1) -> Doubles:
-    """A model image, whose samples are `step` pixels apart, at the pixel offsets `x` and `y` from the star.
+def interpolator(size: int, step: float, offsets: Array, oversampling: int = 1) -> Doubles:
+    """The matrix that takes `size` samples, `step` pixels apart, to these pixel offsets from the central one.
 
-    With `oversampling`, each pixel is the mean of that many samples along each axis, as in the co-adder.
+    With `oversampling`, each pixel is the mean of that many points, as in the co-adder.
     """
     shifts = (np.arange(oversampling) + 0.5) / oversampling - 0.5
-    rows, columns = (
-        np.mean([_lanczos_matrix(size, (offsets + shift) / step) for shift in shifts], axis=0)
-        for size, offsets in zip(image.shape, (y, x), strict=True)
-    )
-    return rows @ image @ columns.T
+    return np.mean([_lanczos_matrix(size, (offsets + shift) / step) for shift in shifts], axis=0)
+
+
+def render(image: Array, step: float, x: Doubles, y: Doubles) -> Doubles:
+    """A model image, whose samples are `step` pixels apart, at the pixel offsets `x` and `y` from the star."""
+    return interpolator(image.shape[0], step, y) @ image @ interpolator(image.shape[1], step, x).T

@@ -9,7 +9,7 @@ from swarpclip.psf.model import render
 
 # A least-squares parabola through seven samples. Along both axes it leaves a third of white noise.
 _PARABOLA = np.array([-2, 3, 6, 7, 6, 3, -2]) / 21
-SMOOTHED_NOISE = 1 / 3
+_LEFT = 1 / 3
 _WINDOW = np.full(5, 0.2)
 
 
@@ -34,18 +34,20 @@ def _filtered(image: Doubles, kernel: Doubles) -> Doubles:
     return padded
 
 
-def denoised(image: Doubles) -> tuple[Doubles, float]:
-    """The image, smoothed wherever its detail is no more than noise, and the noise that it had in each sample.
+def denoised(image: Doubles) -> tuple[Doubles, Doubles]:
+    """The image, smoothed wherever its detail is no more than noise, and the noise that is left in each sample.
 
     A PSF fitted to stars carries their noise, which a bright star's flux would turn into false outliers. This is a
     local Wiener filter: it leaves a model without noise, and the core of any model, as they are.
     """
     detail = image - _filtered(image, _PARABOLA)
     faint = np.abs(_filtered(image, _WINDOW)) < 0.01 * image.max()
-    wings = faint & (image != 0)
+    # PSFEx fades its models out towards a circle that touches their edges, and their noise with them.
+    y, x = (np.linspace(-1, 1, size) for size in image.shape)
+    wings = faint & (image != 0) & (np.hypot(x, y[:, None]) < 0.75)
     noise = robust_sigma(detail[wings]) if np.count_nonzero(wings) >= 30 else 0.0
     if noise <= 1e-9 * image.max():
-        return image, 0.0
+        return image, np.zeros(image.shape)
     # Twice the variance, so that chance excesses in a window of 25 samples do not pass for structure.
     share = 2 * noise**2 / np.maximum(_filtered(detail**2, _WINDOW), 2 * noise**2)
-    return image - share * detail, noise / math.sqrt(1 - SMOOTHED_NOISE**2)
+    return image - share * detail, noise * np.hypot(1 - share, _LEFT / math.sqrt(1 - _LEFT**2))

@@ -1,8 +1,9 @@
 """The mildest changes that make settings safe: a larger A, higher thresholds, or seeing bins."""
 
 import bisect
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.psf.criteria import clip_rule, harmless
@@ -23,21 +24,24 @@ def _climb(residuals: Residuals, ladder: Sequence[Rung], start: int, risk: float
     return bisect.bisect_left(ladder, True, start + 1, key=lambda rung: harmless(residuals, rung[0], rung[1], risk))
 
 
-def _first_safe(scenes: Iterable[Scene], ladders: Sequence[Sequence[Rung]], risk: float) -> list[Rung | None]:
-    reached = [0] * len(ladders)
-    for scene in scenes:
-        residuals = scene.residuals()
-        reached = [_climb(residuals, ladder, start, risk) for ladder, start in zip(ladders, reached, strict=True)]
-        if reached == [len(ladder) for ladder in ladders]:
-            break
+def _first_safe(scenes: Sequence[Scene], ladders: Sequence[Sequence[Rung]], risk: float) -> list[Rung | None]:
+    """For each ladder, the first rung that is safe in every scene, or None."""
+    reached, tops = [0] * len(ladders), [len(ladder) for ladder in ladders]
+    # With noise, a more lenient rung is not always safer, so every scene must have passed the rungs that are returned.
+    passed, turns = 0, itertools.cycle(scenes)
+    while passed < len(scenes) and reached != tops:
+        residuals = next(turns).residuals()
+        climbed = [_climb(residuals, ladder, start, risk) for ladder, start in zip(ladders, reached, strict=True)]
+        passed, reached = passed + 1 if climbed == reached else 1, climbed
     return [ladder[index] if index < len(ladder) else None for ladder, index in zip(ladders, reached, strict=True)]
 
 
-def smallest_ampfrac(scenes: Iterable[Scene], settings: Settings, risk: float) -> float | None:
-    """The smallest safe A in steps of 0.01, or None if none up to MAX_AMPFRAC is."""
-    ladder = [(step / 100, settings.rules) for step in range(round(100 * MAX_AMPFRAC) + 1)]
+def smallest_ampfrac(scenes: Sequence[Scene], settings: Settings, risk: float, *, safe: bool) -> float | None:
+    """The smallest safe A in steps of 0.01, or None if none up to MAX_AMPFRAC is; `settings` are `safe` or not."""
+    steps = [step / 100 for step in range(round(100 * MAX_AMPFRAC) + 1)]
+    ladder = [(step, settings.rules) for step in steps if (step <= settings.ampfrac) == safe]
     (rung,) = _first_safe(scenes, [ladder], risk)
-    return None if rung is None else rung[0]
+    return rung[0] if rung else settings.ampfrac if safe else None
 
 
 def _relaxations(rule: BoxFilter) -> list[BoxFilter]:
@@ -55,7 +59,7 @@ def _relaxations(rule: BoxFilter) -> list[BoxFilter]:
     return steps
 
 
-def raised_thresholds(scenes: Iterable[Scene], settings: Settings, risk: float) -> Settings | None:
+def raised_thresholds(scenes: Sequence[Scene], settings: Settings, risk: float) -> Settings | None:
     """The settings with the same A and each threshold or count raised just enough, or None if that fails."""
     rules = (clip_rule(settings.clip_sigma), *settings.filters)
     ladders = [[(settings.ampfrac, (step,)) for step in _relaxations(rule)] for rule in rules]

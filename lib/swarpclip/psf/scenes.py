@@ -3,6 +3,7 @@
 Lengths are in pixels of the stack. Fluxes are on the common flux scale, in any one unit.
 """
 
+import functools
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -10,10 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles
-from swarpclip.psf.model import render
-from swarpclip.psf.profile import SMOOTHED_NOISE, denoised, fwhm
+from swarpclip.psf.model import interpolator
+from swarpclip.psf.profile import denoised, fwhm
 
 PHASES = ((0.0, 0.0), (0.5, 0.0), (0.0, 0.5), (0.5, 0.5))
+# How far a frame's pixels lie from the stack's along x and y, in quarters of a pixel. Each goes with one phase.
+SHIFTS = ((1, 1), (2, 2), (3, 3), (0, 0))
 MAX_RADIUS = 150
 
 
@@ -50,35 +53,57 @@ class View:
     exposure: Exposure
     image: Array
     step: float
-    error: float
+    error: Array
     fwhm: float
 
     @classmethod
     def of(cls, exposure: Exposure, image: Doubles, step: float) -> "View":
         """From an image of positive flux, in any normalisation."""
         smooth, noise = denoised(image / (image.sum() * step**2))
-        return cls(exposure, smooth.astype(np.float32), step, noise * SMOOTHED_NOISE, fwhm(smooth) * step)
+        return cls(exposure, smooth.astype(np.float32), step, noise.astype(np.float32), fwhm(smooth) * step)
 
-    def stamp(self, x: Doubles, y: Doubles) -> Doubles:
-        """The star at these offsets from its true position; NaN where the model ends."""
-        x, y = x - self.exposure.offset[0], y - self.exposure.offset[1]
-        stamp = self.exposure.brightness * render(self.image, self.step, x, y, self.exposure.oversampling)
-        height, width = self.image.shape
-        stamp[np.abs(y / self.step + height // 2 - (height - 1) / 2) > height / 2] = np.nan
-        stamp[:, np.abs(x / self.step + width // 2 - (width - 1) / 2) > width / 2] = np.nan
-        return stamp
+    def stamps(self, radius: int, phase: tuple[float, float], shift: tuple[int, int]) -> Array:
+        """The star around a pixel of the stack that it is `phase` away from, by each of `_routes`; then its error."""
+        own = self.exposure
+        across, down = (
+            _routes(size, self.step, own.pixel, own.oversampling, radius, phase[axis] + own.offset[axis], shift[axis])
+            for axis, size in enumerate(self.image.shape[::-1])
+        )
+        stars = own.brightness * down @ self.image @ across.swapaxes(1, 2)
+        return np.array([*stars, down[0] @ self.error @ across[0].T])
+
+
+@functools.lru_cache(maxsize=1024)
+def _routes(size: int, step: float, pixel: float, oversampling: int, radius: int, centre: float, shift: int) -> Array:
+    """Three matrices from a model's samples along one axis to the stack's pixels; NaN where the model ends.
+
+    The first goes directly. The co-adder goes by way of the frame's own pixels, with Lanczos-3: the second is that
+    route averaged over the shifts between the two grids, and the third is that route for this `shift`.
+    """
+    offsets = np.arange(-radius, radius + 1) - centre
+    direct = interpolator(size, step, offsets, oversampling)
+    reach = math.ceil(radius / pixel) + 4
+    routes = [
+        interpolator(2 * reach + 1, pixel, offsets - start, oversampling)
+        @ interpolator(size, step, start + pixel * np.arange(-reach, reach + 1))
+        for start in pixel * np.arange(4) / 4 - centre
+    ]
+    matrices = np.array([direct, np.mean(routes, axis=0), routes[shift]], np.float32)
+    matrices[:, np.abs(offsets / step + size // 2 - (size - 1) / 2) > size / 2] = np.nan
+    return matrices
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Arrays [frame, y, x] in units of each pixel's noise: the deviation from the median, and the median's size.
+    """Arrays [frame, y, x] in units of each pixel's noise: the `deviation` from the median, and the median's `level`.
 
-    `error` is each frame's uncertainty of the deviation, from noise in the PSF model.
+    `ripple` is what resampling adds to the deviation, and `error` its uncertainty from noise in the PSF models.
     """
 
     frames: tuple[int, ...]
     deviation: Array
     level: Array
+    ripple: Array
     error: Array
 
     def significance(self, ampfrac: float) -> Array:
@@ -101,32 +126,35 @@ class Scene:
     views: tuple[View, ...]
     flux: float
     phase: tuple[float, float]
+    shift: tuple[int, int]
 
     def residuals(self) -> Residuals:
         # Only one model reaches beyond the second largest, so nothing can be compared there.
         reach = sorted(max(view.image.shape) / 2 * view.step for view in self.views)[-2]
         radius = min(math.ceil(reach), MAX_RADIUS)
-        pixels = np.arange(-radius, radius + 1.0)
-        stamps = self.flux * np.array([v.stamp(pixels - self.phase[0], pixels - self.phase[1]) for v in self.views])
-        median = _median(stamps)
+        stamps = np.array([view.stamps(radius, self.phase, self.shift) for view in self.views], float)
+        direct, averaged, shifted, error = self.flux * stamps.swapaxes(0, 1)
+        median = _median(direct)
         sigma = np.array([view.exposure.sigma(median) for view in self.views])
-        deviation = np.nan_to_num(stamps - median)
+        deviation = np.nan_to_num(direct - median)
         if len(self.views) == 2:
             # The two-frame rule compares the frames with each other.
             deviation, sigma = 2 * deviation, np.broadcast_to(np.hypot(*sigma), sigma.shape)
-        errors = np.array([view.error for view in self.views])
-        errors = np.hypot(errors, np.median(errors) / math.sqrt(len(errors) - 1))
+        variance = np.nan_to_num(error) ** 2
+        variance += variance.mean(axis=0) / (len(self.views) - 1)
         return Residuals(
-            tuple(view.exposure.frame for view in self.views),
-            (deviation / sigma).astype(np.float32),
-            (np.abs(median) / sigma).astype(np.float32),
-            self.flux * errors / sigma.min(axis=(1, 2)),
+            frames=tuple(view.exposure.frame for view in self.views),
+            deviation=(deviation / sigma).astype(np.float32),
+            level=(np.abs(median) / sigma).astype(np.float32),
+            ripple=(np.nan_to_num(shifted - averaged) / sigma).astype(np.float32),
+            error=(np.sqrt(variance) / sigma).astype(np.float32),
         )
 
 
 def scenes_at(sites: Sequence[Sequence[View]], flux: float) -> list[Scene]:
     """Every phase at every site that two or more frames cover."""
-    return [Scene(tuple(views), flux, phase) for phase in PHASES for views in sites if len(views) >= 2]
+    shared = [tuple(views) for views in sites if len(views) >= 2]
+    return [Scene(views, flux, phase, shift) for phase, shift in zip(PHASES, SHIFTS, strict=True) for views in shared]
 
 
 def restricted(scenes: Sequence[Scene], frames: Collection[int]) -> Iterator[Scene]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from swarpclip.arrays import Doubles, Integers
 from swarpclip.masking.thresholds import BoxFilter
-from swarpclip.psf.criteria import THRESHOLDS, clip_rule, fullest_box, outlier_counts, trigger_chance
+from swarpclip.psf.criteria import THRESHOLDS, clip_rule, fullest_box, outlier_counts, ripple_chance, trigger_chance
 from swarpclip.psf.scenes import Scene
 
 
@@ -29,18 +29,20 @@ class WorstCase:
     """The largest values met. `counts` and `chances` are [rule, frame]; the clip's count is over the whole star.
 
     `peaks` is each frame's largest outlier, and `error` the noise of the noisiest PSF model, both in sigma.
+    `ripple` is the chance that resampling errors alone are clipped.
     """
 
     counts: Integers
     chances: Doubles
     peaks: Doubles
     error: float
+    ripple: float
 
 
 def worst_case(scenes: Iterable[Scene], settings: Settings, frames: int) -> WorstCase:
     counts = np.zeros((len(settings.rules), frames), int)
     chances = np.zeros(counts.shape)
-    peaks, error = np.zeros(frames), 0.0
+    peaks, error, ripple = np.zeros(frames), 0.0, 0.0
     for scene in scenes:
         residuals = scene.residuals()
         present = list(residuals.frames)
@@ -50,8 +52,9 @@ def worst_case(scenes: Iterable[Scene], settings: Settings, frames: int) -> Wors
             np.maximum.at(counts[index], present, found)
             np.maximum.at(chances[index], present, trigger_chance(residuals, settings.ampfrac, rule))
         np.maximum.at(peaks, present, np.abs(significance).max(axis=(1, 2)))
-        error = max(error, float(residuals.error.max()))
-    return WorstCase(counts, chances, peaks, error)
+        error = max(error, float(np.median(residuals.error, axis=(1, 2)).max()))
+        ripple = max(ripple, float(ripple_chance(residuals, settings.ampfrac, settings.rules[0]).max()))
+    return WorstCase(counts, chances, peaks, error, ripple)
 
 
 def curves(scenes: Iterable[Scene], ampfracs: Sequence[float], thresholds: Sequence[float] = THRESHOLDS) -> Integers:

@@ -16,9 +16,6 @@ from swarpclip.psf.scenes import Scene, View
 from swarpclip.psf.verdict import Settings, WorstCase, curves, worst_case
 from swarpclip.reporting import log, progress, some
 
-# In a frame's own pixels. Below it, interpolation errors alone can make outliers of bright stars.
-LEAST_SAMPLED_FWHM = 2.5
-
 
 def _frame_result(path: str, views: Sequence[View], safe: bool, outliers: int, peak: float) -> FrameResult:
     return FrameResult(
@@ -44,16 +41,12 @@ def _views_by_frame(survey: Survey) -> dict[int, list[View]]:
     return dict(views)
 
 
-def _warn(survey: Survey, views: dict[int, list[View]], frames: Sequence[FrameResult], worst: WorstCase) -> None:
+def _warn(survey: Survey, frames: Sequence[FrameResult], worst: WorstCase) -> None:
     if all(len(site) < 2 for site in survey.sites):
         log.warning("one exposure has nothing to be compared with; give all the frames of the stack")
-    elif sharp := [
-        survey.paths[index]
-        for index, own in views.items()
-        if np.median([view.fwhm / view.exposure.pixel for view in own]) < LEAST_SAMPLED_FWHM
-    ]:
-        log.warning("undersampled stars in %s: resampling may cause outliers that this test does not see", some(sharp))
-    if worst.error > 1 and not all(frame.safe for frame in frames):
+    if worst.ripple > 0.5:
+        log.warning("stars this sharp and bright may be clipped for resampling errors alone, whatever the verdict")
+    if worst.error > 0.5 and not all(frame.safe for frame in frames):
         log.warning(
             "the PSFs' own noise reaches %.1f sigma at this flux, so the verdict may be too strict", worst.error
         )
@@ -86,16 +79,16 @@ def assess(survey: Survey, scenes: Sequence[Scene], settings: Settings, risk: fl
         )
         for i in order
     }
-    _warn(survey, views, list(frames.values()), worst)
+    _warn(survey, list(frames.values()), worst)
 
-    least = smallest_ampfrac(progress(scenes, len(scenes), "smallest A"), settings, risk)
+    least = smallest_ampfrac(scenes, settings, risk, safe=safe)
     lenient = replace(settings, ampfrac=max(settings.ampfrac, ADVISABLE_AMPFRAC))
     recommended: Settings | None = settings
     bins: list[list[int]] = []
     if not safe and least is not None and least <= ADVISABLE_AMPFRAC:
         recommended = replace(settings, ampfrac=least)
     elif not safe:
-        recommended = raised_thresholds(progress(scenes, len(scenes), "thresholds"), lenient, risk)
+        recommended = raised_thresholds(scenes, lenient, risk)
         bins = seeing_bins(scenes, sorted(frames, key=lambda index: frames[index].fwhm), lenient, risk)
     return PsfTestResult(
         safe=safe,

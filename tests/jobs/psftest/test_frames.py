@@ -1,0 +1,126 @@
+"""The PSF test on frames, whose stars are drawn by GalSim."""
+
+from pathlib import Path
+
+import galsim
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from support import error_of, real_data, run
+from support.psfs import chip, drawn, star_frame, star_grid, write_model
+from swarpclip.jobs.psftest.run import psfhomtest
+
+SIDE = 240
+STARS = star_grid(SIDE, 34)
+FLUXES = np.random.default_rng(1).permutation(np.geomspace(500, 5000, len(STARS)))
+ROUND = galsim.Moffat(beta=3, fwhm=4)
+
+
+def frame(seed, profile=ROUND, fluxes=FLUXES, **options):
+    return star_frame(profile, STARS, fluxes, SIDE, seed, **options)
+
+
+def saved(hdus):
+    for index, hdu in enumerate(hdus):
+        hdu.writeto(f"f{index}.fits", overwrite=True)
+    return [f"f{index}.fits" for index in range(len(hdus))]
+
+
+def test_frames_give_what_their_true_psfs_give():
+    profiles = [galsim.Moffat(beta=3, fwhm=width) for width in (3.8, 4.0, 4.1, 5.2)]
+    measured = psfhomtest(saved([frame(i, profile, gain=3.0) for i, profile in enumerate(profiles)]))
+    models = [write_model(f"f{i}.psf", chip(drawn(profile))) for i, profile in enumerate(profiles)]
+    true = psfhomtest(models, flux=5000, gain=3, sky_noise=1)
+    assert measured.flux == pytest.approx(5000, rel=0.06)
+    assert measured.responsible[0] == "f3.fits"
+    assert sorted(f.fwhm for f in measured.frames) == pytest.approx(sorted(f.fwhm for f in true.frames), rel=0.02)
+    assert np.array(measured.curve[3:]) == pytest.approx(np.array(true.curve[3:]), rel=0.2, abs=4)
+
+
+def test_cosmic_rays_galaxies_bad_pixels_and_saturated_stars_are_no_psf():
+    def source(x, y):
+        return galsim.Convolve(ROUND, galsim.Exponential(half_light_radius=2.5 + y / 80)) if x > 50 else ROUND
+
+    hdus = [frame(seed, source, np.where(FLUXES > 4000, 1e5, FLUXES)) for seed in range(4)]
+    rng = np.random.default_rng(0)
+    for hdu in hdus:
+        for x, y in rng.integers(5, SIDE - 5, (60, 2)):
+            hdu.data[y : y + rng.integers(1, 3), x : x + rng.integers(1, 5)] += 150
+        hdu.data = np.minimum(hdu.data, 600)
+        hdu.data[:, rng.integers(SIDE)] = np.nan
+    result = psfhomtest(saved(hdus))
+    assert result.safe
+    assert [f.fwhm for f in result.frames] == pytest.approx([4.07] * 4, rel=0.02)
+    assert 3000 < result.flux < 4200
+
+
+def test_turned_and_rescaled_frames_of_one_elliptical_psf_are_safe():
+    profile = galsim.Moffat(beta=3, fwhm=4.5).shear(g1=0.2)
+    shots = [(0, 1.0), (90, 1.0), (35, 1.25), (180, 0.9)]
+    hdus = [frame(i, profile, angle=angle, pixel=pixel) for i, (angle, pixel) in enumerate(shots)]
+    assert psfhomtest(saved(hdus)).safe
+
+
+def test_frames_without_astrometry_are_compared_as_they_lie():
+    hdus = [frame(seed, wcs=False) for seed in range(3)]
+    assert psfhomtest(saved(hdus)).safe
+    result = psfhomtest(saved([*hdus, frame(3, ROUND.shear(g1=0.3), wcs=False)]))
+    assert result.responsible == ("f3.fits",)
+    assert "no astrometry" in result.warnings[0]
+
+
+def test_wrong_flux_scale_is_unsafe_until_the_header_corrects_it():
+    hdus = [frame(0), frame(1), frame(2), frame(3, fluxes=1.6 * FLUXES)]
+    result = psfhomtest(saved(hdus))
+    assert result.responsible == ("f3.fits",)
+    assert result.frames[0].flux_ratio == pytest.approx(1.6, rel=0.02)
+    assert "FLXSCALE" in result.warnings[0]
+    hdus[3].header["FLXSCALE"] = 1 / 1.6
+    assert psfhomtest(saved(hdus)).safe
+
+
+def test_astrometric_error_is_unsafe():
+    hdus = [frame(seed) for seed in range(4)]
+    hdus[1].header["CRPIX1"] += 1.0
+    result = psfhomtest(saved(hdus))
+    assert result.responsible == ("f1.fits",)
+    assert result.frames[0].offset == pytest.approx(1.0, abs=0.05)
+
+
+def test_psf_that_swells_towards_one_edge_is_found():
+    def swelling(x, _y):
+        return galsim.Moffat(beta=3, fwhm=4 + x / 110)
+
+    assert psfhomtest(saved([frame(0), frame(1), frame(2), frame(3, swelling)])).responsible == ("f3.fits",)
+
+
+def test_chips_are_compared_where_they_overlap_on_the_sky():
+    def exposure(seed):
+        chips = [frame(seed), frame(seed + 10, ROUND.dilate(1.5))]
+        chips[1].header["CRVAL2"] += 0.1
+        order = chips[::-1] if seed == 1 else chips
+        return fits.HDUList([fits.PrimaryHDU(), *(fits.ImageHDU(hdu.data, hdu.header) for hdu in order)])
+
+    assert psfhomtest(saved([exposure(seed) for seed in range(3)])).safe
+
+
+def test_frames_without_stars_are_named():
+    blank = frame(9, fluxes=FLUXES * 1e-4)
+    result = psfhomtest(saved([frame(0), frame(1), blank]))
+    assert result.untested == ("f2.fits",)
+    assert "f2.fits: fewer than 3" in error_of("psfhomtest", "f0.fits", "f2.fits")
+
+
+def test_frames_that_do_not_overlap_or_come_with_models_are_refused():
+    hdus = [frame(0), frame(1)]
+    hdus[1].header["CRVAL1"] = 10.0
+    paths = saved(hdus)
+    assert "no two overlapping frames" in error_of("psfhomtest", *paths)
+    assert "only models or only frames" in error_of("psfhomtest", *paths, write_model("a.psf", chip(drawn(ROUND))))
+
+
+def test_poor_seeing_frames_of_saao_are_the_worst():
+    report = run("psfhomtest", *sorted(real_data("saao-bulge-seeing").glob("*.fits")), status=1).stdout
+    worst = report.partition("peak sigma  file\n")[2].splitlines()[:2]
+    assert [Path(line.split()[-1]).stem[-5:] for line in worst] == ["I0019", "I0031"]
