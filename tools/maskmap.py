@@ -51,6 +51,15 @@ def _without(name: str, text: str) -> Any:
 )
 @click.option("--weights", is_flag=True, help="Also write weight x mask as NAME.masked.weight.fits, a MAP_WEIGHT.")
 @click.option("--compress", is_flag=True, help="Tile-compress the masks, without loss and under the same names.")
+@click.option(
+    "--plot",
+    metavar="[FILE]",
+    is_flag=False,
+    flag_value="masks.png",
+    help="Draw each frame's residuals and masks, as .png, .pdf or .svg (default masks.png).",
+)
+@click.option("--regions", metavar="FILE", help="Write the artifacts as DS9 regions.")
+@click.option("--artifacts", metavar="FILE", help="Write a table of the artifacts, as .fits or .csv.")
 @click.option("--coadd", metavar="FILE", help="The stack that a text log belongs to.")
 @click.option("--threads", metavar="N", type=click.IntRange(0, 4096), help="Threads to use (default all cores).")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")

@@ -47,8 +47,10 @@ def covered(canvas: Array, outliers: Outliers) -> Mask:
     return canvas[outliers.y, outliers.x] > 0
 
 
-def paint_discs(canvas: Array, x: Array, y: Array, radius: float, kind: Kind) -> None:
-    kernels.paint_discs(np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), float(radius), kind, canvas)
+def paint_discs(canvas: Array, points: Array, radius: float, kind: Kind) -> None:
+    """`points` has the rows x and y."""
+    x, y = np.ascontiguousarray(points, float)
+    kernels.paint_discs(x, y, float(radius), kind, canvas)
 
 
 def touched(canvas: Array, points: Doubles, taps: int) -> Mask:

@@ -24,6 +24,7 @@ class Exposure:
 
     path: str
     frames: list[int]
+    images: list[Plane]
     mask: str
     weight: str | None
 
@@ -47,15 +48,16 @@ def find_exposures(records: Sequence[FrameRecord], suffix: str, folder: str, *, 
         groups.setdefault(os.path.abspath(record.path), []).append(index)
     members = [sorted(group, key=lambda index: records[index].hdu) for group in groups.values()]
     paths = [records[group[0]].path for group in members]
+    images = []
     for path, group in zip(paths, members, strict=True):
         hdus = scan(path)
-        for record in (records[index] for index in group):
-            _plane(hdus, path, record.hdu, record.shape)
-            if weights and record.weight_path:
-                _weight_plane(record)
+        images.append([_plane(hdus, path, records[index].hdu, records[index].shape) for index in group])
+    for record in records:
+        if weights and record.weight_path:
+            _weight_plane(record)
     mask_names = names.mask_paths(paths, suffix, folder)
     weight_names = names.mask_paths(paths, names.MASKED_WEIGHT_SUFFIX, folder) if weights else [None] * len(paths)
-    return [Exposure(*parts) for parts in zip(paths, members, mask_names, weight_names, strict=True)]
+    return [Exposure(*parts) for parts in zip(paths, members, images, mask_names, weight_names, strict=True)]
 
 
 def reserve(exposures: Sequence[Exposure], outputs: Outputs) -> None:

@@ -7,6 +7,8 @@ import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
 from swarpclip.formats.config import Config
@@ -18,7 +20,9 @@ from swarpclip.jobs.engine import Engine, open_engine
 from swarpclip.jobs.filters import configured_filters
 from swarpclip.jobs.mask import files
 from swarpclip.jobs.mask.coverage import Losses, two_frame_pixels
-from swarpclip.jobs.mask.frame import FrameMask, Task, mask_frame
+from swarpclip.jobs.mask.evidence import Neighbours, Task
+from swarpclip.jobs.mask.exhibits import THUMBNAIL, ExhibitNames, open_exhibits
+from swarpclip.jobs.mask.frame import FrameMask, mask_frame
 from swarpclip.jobs.mask.result import FrameResult, MaskResult
 from swarpclip.masking.method import ADDITIONS, Method
 from swarpclip.masking.thresholds import choose_filters
@@ -36,6 +40,7 @@ class _Wanted:
     suffix: str
     weights: bool
     compress: bool
+    exhibits: ExhibitNames
 
 
 def _open_table(path: str, frames: list[str], coadd: str, config: Config, outputs: Outputs, folder: str) -> Table:
@@ -73,10 +78,19 @@ def _fit_method(method: Method, table: Table, *, from_log: bool) -> Method:
     return method
 
 
-def _tasks(table: Table, method: Method, order: Sequence[int]) -> Iterator[Task]:
-    for index in order:
-        parts = table.frames[index], table.spans[index], table.starts[index]
-        yield Task(table.file, table.settings, method, index, *parts)
+def _tasks(table: Table, method: Method, exposures: Sequence[files.Exposure], shown: ExhibitNames) -> Iterator[Task]:
+    views = bool(shown.regions or shown.artifacts), THUMBNAIL if shown.plot else 0
+    bins, starts = np.array([record.bins for record in table.frames]), np.array(table.starts)
+    sigmas, _, saturations = np.array([record.photometry for record in table.frames]).T
+    for exposure in exposures:
+        for index, image in zip(exposure.frames, exposure.images, strict=True):
+            record = table.frames[index]
+            near = np.asarray(((bins[:, :2] < record.bins[2:]) & (bins[:, 2:] > record.bins[:2])).all(axis=1))
+            saturation = float(saturations[near & (saturations > 0)].min(initial=math.inf))
+            near[index] = False
+            neighbours = Neighbours(bins[near], starts[near], sigmas[near], saturation)
+            place = table.spans[index], table.starts[index]
+            yield Task(table.file, table.settings, method, index, record, image, *place, neighbours, *views)
 
 
 def _frame_result(table: Table, index: int, exposure: files.Exposure, made: FrameMask) -> FrameResult:
@@ -108,12 +122,12 @@ def _warn_of_losses(frames: Sequence[FrameResult]) -> None:
 
 def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inputs: list[str]) -> MaskResult:
     exposures = files.find_exposures(table.frames, wanted.suffix, wanted.folder, weights=wanted.weights)
-    order = [index for exposure in exposures for index in exposure.frames]
     inputs = [*inputs, *(path for record in table.frames for path in (record.path, record.weight_path) if path)]
     found, losses = dict[int, FrameResult](), Losses()
-    with Outputs(inputs) as outputs:
+    with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
         files.reserve(exposures, outputs)
-        masks = iter(progress(engine.map(mask_frame, _tasks(table, method, order)), len(order), "masking"))
+        tasks = _tasks(table, method, exposures, wanted.exhibits)
+        masks = iter(progress(engine.map(mask_frame, tasks), len(table.frames), "masking"))
         for exposure in exposures:
             made = list(itertools.islice(masks, len(exposure.frames)))
             files.write_exposure(
@@ -121,6 +135,7 @@ def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inpu
             )
             for index, each in zip(exposure.frames, made, strict=True):
                 found[index] = _frame_result(table, index, exposure, each)
+                exhibits.add(index, found[index], each)
                 if each.lost:
                     losses.add(*each.lost)
         paired = two_frame_pixels(table) if table.file.scene else None
@@ -134,6 +149,7 @@ def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inpu
         masked_fraction=sum(f.masked_pixels for f in frames) / sum(math.prod(r.shape) for r in table.frames),
         two_frame_pixels=paired,
         emptied_pixels=losses.emptied_pixels if table.file.scene else None,
+        **vars(wanted.exhibits),
     )
 
 
@@ -157,6 +173,9 @@ def maskmap(
     output_dir: Path | None = None,
     weights: bool = False,
     compress: bool = False,
+    plot: Path | None = None,
+    regions: Path | None = None,
+    artifacts: Path | None = None,
     threads: int | None = None,
     scheduler: str | None = None,
     config: Config | Path | None = None,
@@ -178,7 +197,8 @@ def maskmap(
         **{name: on and not paper for name, on in chosen.items()},
     )
     folder = settings["MASK_DIR"] if output_dir is None else os.fspath(output_dir)
-    wanted = _Wanted(folder, settings["MASK_SUFFIX"] or names.MASK_SUFFIX, weights, compress)
+    shown = ExhibitNames(*(None if name is None else os.fspath(name) for name in (plot, regions, artifacts)))
+    wanted = _Wanted(folder, settings["MASK_SUFFIX"] or names.MASK_SUFFIX, weights, compress, shown)
     path, image = os.fspath(table), os.fspath(coadd or "")
     workers = settings["NTHREADS"] if threads is None else threads, scheduler or settings["SCHEDULER"]
     with collected_warnings() as warnings, open_engine(*workers) as engine, Outputs() as temporary:

@@ -1,0 +1,122 @@
+"""Gather what the table holds about one frame, in that frame's pixels and in units of its noise."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box, Doubles, Image, Integers
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats.hdus import Plane
+from swarpclip.formats.outlier_reader import TableFile
+from swarpclip.formats.outliers import BLANK, FrameRecord, TableSettings
+from swarpclip.formats.wcs import read_astrometry
+from swarpclip.geometry.lattice import Exact
+from swarpclip.kernels.binning import BIN
+from swarpclip.masking.canvas import Outliers
+from swarpclip.masking.maps import Maps
+from swarpclip.masking.method import Method
+from swarpclip.masking.residuals import decode
+from swarpclip.masking.warp import Warp, make_warp
+
+_STRAY_SHARE = 1e-3  # Of a frame's outliers that may lie off it.
+_BRIGHTEST = 1e9  # Sigma; keeps products within float32.
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The frames that overlap one: the Box and the start of each residual map, their noise and least saturation."""
+
+    bins: Integers
+    starts: Integers
+    sigmas: Doubles
+    saturation: float
+
+
+@dataclass(frozen=True)
+class Task:
+    """`describe` asks for a list of the artifacts, and `thumbnail` for a picture of at most this side."""
+
+    file: TableFile
+    settings: TableSettings
+    method: Method
+    index: int
+    record: FrameRecord
+    image: Plane
+    span: range
+    start: int
+    neighbours: Neighbours
+    describe: bool = False
+    thumbnail: int = 0
+
+
+def read_warp(task: Task) -> Warp:
+    with blaming(task.file.name):
+        grid, frame = read_astrometry(task.settings.grid_cards), read_astrometry(task.record.wcs)
+        if bool(grid.system) != bool(frame.system):
+            raise SwarpClipError(f"only one of its grid and {task.record.path} has a celestial WCS")
+        return make_warp(Exact(grid, frame), task.record.footprint, task.record.shape)
+
+
+@np.errstate(all="ignore")
+def _in_sigma(values: Array, task: Task) -> Image:
+    scaled = values * np.float32(min(1 / (task.record.photometry.sigma or 1), 1e38))
+    return np.fmin(np.fmax(scaled, -_BRIGHTEST), _BRIGHTEST, dtype=np.float32)
+
+
+def read_outliers(task: Task, warp: Warp) -> Outliers:
+    rows, (height, width), bins = task.file.rows(task.index, task.span), task.record.shape, task.record.bins
+    column, row, count = rows["X"] - 1, rows["Y"] - 1, len(rows["X"])
+    x, y = warp.at(column, row)
+    margin = 1.5 + warp.scale
+    on_frame = (x > -margin) & (x < width - 1 + margin) & (y > -margin) & (y < height - 1 + margin)
+    if count - np.count_nonzero(on_frame) > 2 + _STRAY_SHARE * count:
+        raise SwarpClipError(
+            f"{task.file.name}: outliers of frame {task.index} fall outside {task.record.path}; "
+            "the frames, their order and their .head files must be those of the stack"
+        )
+    across = np.clip(column // BIN - bins.x0, 0, bins.width - 1)
+    down = np.clip(row // BIN - bins.y0, 0, bins.height - 1)
+    with np.errstate(invalid="ignore"):
+        outliers = Outliers(
+            x=np.clip(np.rint(x), 0, width - 1).astype(np.int32),
+            y=np.clip(np.rint(y), 0, height - 1).astype(np.int32),
+            bin=down.astype(np.int64) * bins.width + across,
+            nsigma=np.clip(rows["NSIGMA"], -_BRIGHTEST, _BRIGHTEST),
+            median=_in_sigma(rows.get("MEDIAN", np.zeros(count)), task),
+            depth=rows.get("DEPTH", np.full(count, 3)),
+        )
+    doubtful = task.method.brighter_only & (outliers.depth == 2) & (outliers.nsigma < 0)
+    return outliers[on_frame & ~doubtful]
+
+
+def _rivals(task: Task, rows: Integers, columns: Integers) -> Image:
+    y, x, others, found = rows + task.record.bins.y0, columns + task.record.bins.x0, task.neighbours, []
+    for edges, start, sigma in zip(others.bins.tolist(), others.starts.tolist(), others.sigmas.tolist(), strict=True):
+        box = Box(*edges)
+        inside = np.flatnonzero((x >= box.x0) & (x < box.x1) & (y >= box.y0) & (y < box.y1))
+        if inside.size:
+            part = box._replace(y0=int(y[inside].min()), y1=int(y[inside].max()) + 1)
+            codes = task.file.codes(start + (part.y0 - box.y0) * box.width, part)[
+                y[inside] - part.y0, x[inside] - box.x0
+            ]
+            found.append(np.full(y.size, np.nan, np.float32))
+            ratio = min(sigma / (task.record.photometry.sigma or 1), _BRIGHTEST)
+            found[-1][inside] = np.where(codes == BLANK, np.nan, decode(codes) * np.float32(ratio))
+    return np.array(found, np.float32).reshape(len(found), y.size)
+
+
+def read_maps(task: Task, codes: Array, depth: Array) -> Maps:
+    sigma, gain, _ = task.record.photometry
+    level, peak = (_in_sigma(task.file.scene_map(name, task.record.bins), task) for name in ("LEVEL", "PEAK"))
+    return Maps(
+        residual=decode(codes),
+        valid=codes != BLANK,
+        level=level,
+        peak=peak,
+        depth=depth,
+        shot=min(1 / (gain * sigma), _BRIGHTEST) if gain * sigma else 0.0,
+        saturation=min(task.neighbours.saturation / sigma if sigma else math.inf, 2 * _BRIGHTEST),
+        rivals=functools.partial(_rivals, task),
+    )

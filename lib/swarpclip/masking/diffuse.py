@@ -1,0 +1,76 @@
+"""Find ghosts and other faint patches by smoothing a frame's binned residuals, from fine scales to coarse."""
+
+import math
+
+import numpy as np
+
+from swarpclip.arrays import Array, Image, Integers, Mask
+from swarpclip.masking.canvas import label
+from swarpclip.masking.maps import Field, Maps, gaussian, is_echo, sample, scatter, smooth, widen
+
+SCALES = (1.4, 2.5, 4.5)  # Sigma, in bins.
+_SEED = 6.0  # Significance that starts a region,
+_WING = 4.0  # that starts one beside an artifact found before,
+_EDGE = 2.0  # and down to which a region extends.
+_CLIP = 4.0
+# In sigma of a pixel. The sky model sinks around every large artifact, so only a deep hollow is one itself.
+_FAINTEST = {1: 0.08, -1: 0.35}
+_CERTAIN = 0.5  # A patch this bright is masked however uneven the rest of the frame is.
+
+
+def members(labels: Integers, chosen: Integers) -> list[tuple[Integers, Integers]]:
+    """The rows and columns of the groups with these numbers."""
+    places = np.flatnonzero(labels)
+    places = places[np.argsort(labels.take(places), kind="stable")]
+    numbers = labels.take(places)
+    spans = zip(np.searchsorted(numbers, chosen), np.searchsorted(numbers, chosen, "right"), strict=True)
+    return [np.divmod(places[start:end], labels.shape[1]) for start, end in spans]
+
+
+def _search(field: Field, maps: Maps, found: Array, scale: float, *, grow: bool, calibrate: bool) -> None:
+    taps, weight = gaussian(scale), field.weight
+    cover = smooth(weight, taps) + np.float32(1e-3)
+    mean = smooth(weight * np.clip(field.residual, -_CLIP, _CLIP), taps) / cover
+    error = np.square(taps).sum() / np.sqrt(cover)
+    measured = max(scatter(sample(mean / error, weight > 0.5)), 1) if calibrate else 1
+    ceiling = np.maximum(error * np.float32(min(measured, 1.5)), np.float32(_CERTAIN / field.sigma / _SEED))
+    error = np.minimum(error * np.float32(measured), ceiling)
+    allowed: Image | None = None
+    for sign in (1, -1):
+        level, faintest = sign * mean, np.float32(_FAINTEST[sign] / field.sigma)
+        if not (level > np.maximum(_WING * error, faintest)).any():
+            continue
+        allowed = smooth(weight * field.allowance, taps) / cover if allowed is None else allowed
+        beside = widen(found == sign, math.ceil(scale)) if grow else False
+        seeds = level - allowed > np.maximum(np.where(beside, np.float32(_WING), np.float32(_SEED)) * error, faintest)
+        seeds &= weight > 0.5
+        if not seeds.any():
+            continue
+        edge = _EDGE if grow else _SEED / 2
+        labels, _ = label((level - allowed / 2 > np.maximum(edge * error, faintest / 2)) & (maps.depth > 0))
+        for rows, columns in members(labels, np.flatnonzero(np.bincount(labels[seeds]))):
+            if not is_echo(maps, rows, columns):
+                found[rows, columns] = sign
+    weight[found != 0] = 0
+
+
+def _enclosed(region: Mask, unknown: Mask) -> Mask:
+    """The patches without usable residuals, such as stars, that lie mostly within a region."""
+    labels, count = label(unknown & ~region)
+    near = widen(labels)
+    rim = (near > 0) & (labels == 0)
+    inside = np.bincount(near[rim & region], minlength=count + 1) > 0.6 * np.bincount(near[rim], minlength=count + 1)
+    return inside.take(labels)
+
+
+def find_diffuse(field: Field, maps: Maps, known: Array, *, grow: bool, calibrate: bool) -> Array:
+    """The sign of the artifact in each bin, or 0. `known` is the same for the artifacts whose wings may show."""
+    unknown, found = (field.weight < 0.5) & (maps.depth > 0), known.copy()
+    for scale in SCALES:
+        _search(field, maps, found, scale, grow=grow, calibrate=calibrate)
+    found[known != 0] = 0
+    for sign in (1, -1):
+        if (region := found == sign).any():
+            closed = widen(widen(region, 2), 2, np.minimum)
+            found[(closed | _enclosed(closed, unknown & (known == 0))) & (found == 0)] = sign
+    return found

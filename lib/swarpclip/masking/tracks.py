@@ -1,0 +1,182 @@
+"""Find straight tracks in a frame's binned residuals, and measure their length and width. Distances are in bins."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Array, Doubles, Image, Integers
+from swarpclip.masking import lines
+from swarpclip.masking.lines import Line
+from swarpclip.masking.maps import Field, Maps, gaussian, is_echo, middle, sample, scatter, smooth
+
+SIGNIFICANT = 7.0
+_CLIP = 4.0  # No single bin counts for more sigma than this.
+_BACKGROUND = gaussian(4.5)
+_ACROSS = np.array([0.25, 0.5, 0.25], np.float32)
+_SIDE = 24  # Of the profile, on each side.
+_WIDEST = 6.0  # FWHM; wider ones are left to the search for diffuse artifacts.
+_WINGS = 0.04  # Masks reach to where a track falls below this, in sigma of a pixel.
+_MOST_TRACKS = 100
+_MOST_FAILURES = 30
+_SEARCHES = 3
+
+
+@dataclass(frozen=True)
+class Track:
+    """`ends` are (column, row); `peak` is signed, in sigma of a pixel; the mask goes `reach` to each side."""
+
+    ends: tuple[tuple[float, float], tuple[float, float]]
+    fwhm: float
+    reach: float
+    peak: float
+    nsigma: float
+
+    @property
+    def length(self) -> float:
+        return math.dist(*self.ends)
+
+    def points(self, spacing: float) -> Doubles:
+        """Columns and rows along it."""
+        return np.linspace(*self.ends, math.ceil(self.length / spacing) + 1).T
+
+
+def _turned(image: Array, transposed: bool) -> Array:
+    return image.T if transposed else image
+
+
+def _strip(line: Line, side: float, width: int) -> tuple[Integers, Integers, Doubles]:
+    """Rows, columns and signed distances of the bins within `side` of a line."""
+    rows, reach = np.arange(line.first, line.end)[:, None], math.ceil(side * line.stretch + 0.5)
+    centres = line.offset + line.slope * rows
+    columns = np.rint(centres).astype(int) + np.arange(-reach, reach + 1)
+    distances = (columns - centres) / line.stretch
+    inside = (np.abs(distances) <= side) & (columns >= 0) & (columns < width)
+    return np.broadcast_to(rows, inside.shape)[inside], columns[inside], distances[inside]
+
+
+def _is_even(sums: Doubles) -> bool:
+    """Whether a line's signal is spread along it, as against lying in a few blobs."""
+    found, expected = sums
+    parts = np.minimum(8 * np.cumsum(expected) / expected.sum(), 7).astype(int)
+    return middle(np.bincount(parts, found, 8)[np.argsort(np.bincount(parts, found, 8))[:7]]) > 0.5 * found.sum() / 8
+
+
+def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, float, float] | None:
+    """The peak and FWHM of a ridge, and how far its wings are seen; None if it is an edge or one of many alike."""
+    rows, columns, distances = _strip(line, _SIDE, residual.shape[1])
+    weights, values = weight[rows, columns], line.sign * residual[rows, columns]
+    core = np.abs(distances) < line.reach / 2
+    ceiling = max(3 * middle(values[core & (weights > 0)]), 0) + _CLIP
+    cells, places = np.rint(distances + _SIDE).astype(int), np.arange(-_SIDE, _SIDE + 1)
+    totals, values = np.bincount(cells, weights, places.size), np.clip(values, -ceiling, ceiling)
+    profile, seen = np.bincount(cells, weights * values, places.size) / (totals + 1e-6), totals > 0.2 * totals[_SIDE]
+    flanks = [seen & (side * places > line.reach + 1) & (side * places <= 2 * line.reach + 4) for side in (1, -1)]
+    levels = [middle(profile[flank]) for flank in flanks if flank.any()]
+    if not levels or not weights[core].any():
+        return None
+    base, top = sum(levels) / len(levels), float(np.average(values[core], weights=weights[core]))
+    outer = seen[1:] & seen[:-1] & (np.abs(places[1:] - 0.5) > line.reach + 1)
+    noise = max(scatter(np.diff(profile)[outer]) / math.sqrt(2), 1 / math.sqrt(totals[_SIDE] + 1e-6))
+    if top - max(levels) < max(0.6 * (top - min(levels)), 3.5 * noise / math.sqrt(line.reach)):
+        return None
+    near = np.abs(distances) < 2 * line.reach + 1
+    sigmas = np.geomspace(0.3, 3.0, 24)
+    models = np.exp(-0.5 * (distances[near] / sigmas[:, None]) ** 2)
+    found, expected = (models * weights[near] * (values[near] - base)).sum(1), (models**2 * weights[near]).sum(1) + 1e-6
+    best = int((found / np.sqrt(expected)).argmax())
+    faint = np.abs(profile - base) < np.maximum(3 * noise, 0.25)
+    wings = max(int(np.append(faint[_SIDE::side][1:9], True).argmax()) for side in (1, -1))
+    sigma = math.sqrt(max(sigmas[best] ** 2 - 1 / 12, 0.2**2))
+    return float(found[best] / expected[best] * sigmas[best] / sigma), 2.355 * sigma, wings
+
+
+class _Search:
+    def __init__(self, field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> None:
+        self.field, self.maps, self.grow = field, maps, grow
+        self.noise = 1.0
+        self.refresh()
+        if calibrate:
+            self.noise = max(scatter(sample(smooth(self.signal, _ACROSS), field.weight > 0.9)) / (6 / 16), 1)
+
+    def refresh(self) -> None:
+        """Take out what is broader than a track."""
+        residual, weight = self.field.residual, self.field.weight
+        broad = smooth(weight * np.clip(residual, -3 * _CLIP, 3 * _CLIP), _BACKGROUND)
+        self.signal = weight * np.clip(residual - broad / (smooth(weight, _BACKGROUND) + 0.01), -_CLIP, _CLIP)
+        self._views: dict[bool, tuple[Image, Image]] = {}
+
+    def view(self, transposed: bool) -> tuple[Image, Image]:
+        if transposed not in self._views:
+            signal, weight = (np.ascontiguousarray(_turned(a, transposed)) for a in (self.signal, self.field.weight))
+            self._views[transposed] = signal, weight
+        return self._views[transposed]
+
+    def candidates(self) -> list[tuple[float, bool, Line]]:
+        found = []
+        for transposed in (False, True):
+            signal = self.view(transposed)[0]
+            across = 2 * signal
+            across[:, 1:] += signal[:, :-1]
+            across[:, :-1] += signal[:, 1:]
+            across *= 1 / (math.sqrt(6) * self.noise)
+            found += [(score, transposed, line) for score, line in lines.candidates(across)]
+        return sorted(found, key=lambda each: -each[0])
+
+    def _bins(self, line: Line, side: float, transposed: bool) -> tuple[Integers, Integers]:
+        rows, columns, _ = _strip(line, side, self.view(transposed)[0].shape[1])
+        return (columns, rows) if transposed else (rows, columns)
+
+    def measure(self, line: Line, transposed: bool) -> Track | None:
+        """Fit a candidate, and if it is a track, take it out of the field."""
+        field, view = self.field, self.view(transposed)
+        line = lines.fit(*view, line)
+        nsigma, length = lines.significance(*view, line) / self.noise, (line.end - line.first) * line.stretch
+        if nsigma < SIGNIFICANT or length < max(lines.SHORTEST, 8 * line.reach):
+            return None
+        section = _cross_section(_turned(field.residual, transposed), view[1], line)
+        if section is None or section[0] <= 0 or section[1] > _WIDEST or not _is_even(lines.row_sums(*view, line)):
+            return None
+        (peak, fwhm, wings), core = section, self._bins(line, max(line.reach / 2, 0.5), transposed)
+        explained = np.average(field.allowance[core], weights=field.weight[core] + 1e-6)
+        if explained > 0.5 * peak or is_echo(self.maps, *core):
+            return None
+        widths = math.sqrt(2 * math.log(max(peak * field.sigma / _WINGS, 8))) if self.grow else 2.0
+        reach = max(widths * fwhm / 2.355 + 2 / nsigma, wings * self.grow, 0.5)
+        line = lines.extended(*view, line)
+        field.weight[self._bins(line, reach + 0.3, transposed)] = 0
+        self.refresh()
+        a, b = ((line.offset + line.slope * row, row) for row in (line.first - 0.5, line.end - 0.5))
+        ends = ((a[1], a[0]), (b[1], b[0])) if transposed else (a, b)
+        return Track(ends, fwhm, reach, line.sign * peak * field.sigma, line.sign * nsigma)
+
+
+def find_tracks(field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> list[Track]:
+    """The tracks, whose bins lose their weight in `field`."""
+    tracks: list[Track] = []
+    search = _Search(field, maps, grow=grow, calibrate=calibrate)
+    failed: list[tuple[bool, Line]] = []
+    for _ in range(_SEARCHES):
+        before = len(tracks)
+        for score, transposed, line in search.candidates()[:3000]:
+            if len(tracks) >= _MOST_TRACKS or len(failed) >= _MOST_FAILURES:
+                return tracks
+            if any(way == transposed and _alike(line, other) for way, other in failed):
+                continue
+            if lines.significance(*search.view(transposed), line) < 0.6 * score * search.noise:
+                continue
+            if track := search.measure(line, transposed):
+                tracks.append(track)
+            else:
+                failed.append((transposed, line))
+        if len(tracks) == before:
+            break
+    return tracks
+
+
+def _alike(line: Line, other: Line) -> bool:
+    """Whether a candidate meets a stronger one of the same sign that came to nothing, at a small angle."""
+    first, end = max(line.first, other.first), min(line.end, other.end)
+    gaps = [line.offset - other.offset + (line.slope - other.slope) * row for row in (first, end)]
+    close = min(map(abs, gaps)) < 4 or gaps[0] * gaps[1] < 0
+    return line.sign == other.sign and end > first and close and abs(line.slope - other.slope) < 0.4
