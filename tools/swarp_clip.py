@@ -71,9 +71,9 @@ def _run() -> int:
         console.set_verbosity(quiet=verbosity == "QUIET", bars=verbosity != "LOG", detail=verbosity == "FULL")
         if config.files and not line.config_files:
             log.info("using the keywords in %s", config.files[0])
-        from swarpclip.jobs.stack.run import stack
+        from swarpclip.jobs.stack.run import run
 
-        result = stack(inputs, config, shlex.join([PROGRAM, *sys.argv[1:]]))
+        result = run(inputs, config, shlex.join([PROGRAM, *sys.argv[1:]]))
         if "json" in line.switches:
             console.print_json(dataclasses.asdict(result))
         elif verbosity != "QUIET" and config["XML_NAME"] != "STDOUT":

@@ -1,1 +1,34 @@
-"""Co-addition of astronomical images with artifact removal."""
+"""Co-addition of astronomical images with artifact removal.
+
+The names in `__all__` are the public API (docs/python.md), and keep working from release to release. Everything in
+the subpackages is internal. They are imported on first use, so that the tools start quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from swarpclip.errors import SwarpClipError
+from swarpclip.version import VERSION
+
+if TYPE_CHECKING:
+    from swarpclip.jobs.stack.run import StackResult, stack
+    from swarpclip.stacking.in_memory import ClipResult, clip
+
+__version__ = VERSION
+__all__ = ["ClipResult", "StackResult", "SwarpClipError", "clip", "stack"]
+
+_HOMES = {
+    "jobs.stack.run": ("stack", "StackResult"),
+    "stacking.in_memory": ("clip", "ClipResult"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -23,10 +23,11 @@ _TRUTH = {"T": True, "TRUE": True, "1": True, "F": False, "FALSE": False, "0": F
 _MOST_WARNINGS = 20
 
 
-def _nearest(word: str, known: list[str]) -> str:
+def nearest_keyword(word: str) -> str:
+    """A suggestion to end a message with, if any keyword is like this word."""
     import difflib
 
-    close = difflib.get_close_matches(word.upper()[:40], known, n=1, cutoff=0.45)
+    close = difflib.get_close_matches(word.upper()[:40], KEYWORDS, n=1, cutoff=0.45)
     return f"; did you mean {close[0]}?" if close else ""
 
 
@@ -148,7 +149,7 @@ class Config:
         if keyword is None:
             self._unknown += 1
             if self._unknown <= _MOST_WARNINGS:
-                log.warning("%sunknown keyword %s ignored%s", where, name[:40], _nearest(name, list(KEYWORDS)))
+                log.warning("%sunknown keyword %s ignored%s", where, name[:40], nearest_keyword(name))
             return
         with blaming(where + keyword.name):
             self._values[keyword.name] = _parse(keyword, text, whole=whole)

@@ -1,17 +1,20 @@
 """A whole run of swarp-clip."""
 
 import math
+import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from swarpclip.arrays import Box
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats import votable
-from swarpclip.formats.config import Config
+from swarpclip.formats.config import Config, nearest_keyword
 from swarpclip.formats.images import image_header
+from swarpclip.formats.keywords import KEYWORDS
 from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.text import expand_inputs
 from swarpclip.jobs.engine import Engine, open_engine
 from swarpclip.jobs.stack import headers, tiling
 from swarpclip.jobs.stack.calibrate import Calibration, Request, calibrate, place
@@ -23,6 +26,8 @@ from swarpclip.jobs.stack.resampled import ResampledFiles
 from swarpclip.jobs.stack.source import Source
 from swarpclip.jobs.stack.tiles import Recipe, stack_tile
 from swarpclip.reporting import collected_warnings, counted, log, progress, some
+
+Name = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +137,7 @@ def _execute(plan: Plan, engine: Engine, outputs: Outputs) -> tuple[StackResult,
     return (_combine(plan, calibrations, products, engine, result) if products else result), calibrations
 
 
-def stack(arguments: Sequence[str], config: Config, command: str = "") -> StackResult:
+def run(arguments: Sequence[str], config: Config, command: str = "") -> StackResult:
     """Do what the configuration asks with these input files, whose @lists are expanded already."""
     started, xml_name = time.time(), config["XML_NAME"] if config["WRITE_XML"] else None
     with collected_warnings() as warnings, open_engine(config["NTHREADS"], config["SCHEDULER"]) as engine:
@@ -152,3 +157,15 @@ def stack(arguments: Sequence[str], config: Config, command: str = "") -> StackR
                     with outputs.open(xml_name) as file:
                         file.write(document)
     return replace(result, warnings=warnings)
+
+
+def stack(images: Name | Iterable[Name], *, config: Name | None = None, **keywords: object) -> StackResult:
+    """Do what swarp-clip does. Keywords are its own, in either case, and outrank the configuration file `config`."""
+    settings = Config()
+    if config is not None:
+        settings.read(os.fspath(config))
+    for name, value in keywords.items():
+        if name.upper() not in KEYWORDS:
+            raise SwarpClipError(f"unknown keyword {name}{nearest_keyword(name)}")
+        settings.set(name, value)
+    return run(expand_inputs([images] if isinstance(images, str | os.PathLike) else images), settings)
