@@ -1,5 +1,6 @@
 """Random access to the bytes of input files. Those that allow none are unpacked once into a temporary file."""
 
+import atexit
 import contextlib
 import os
 import stat
@@ -23,53 +24,62 @@ class Extent(NamedTuple):
         return os.pread(self.file.fileno(), max(min(size, self.size - position), 0), self.base + position)
 
 
-_lock = threading.RLock()
-_unpacked: dict[Hashable, Extent] = {}
+class _Scratch:
+    """Unpacked data share one nameless file, so they need one descriptor and do not outlive a kill."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.file: IO[bytes] | None = None
+        self.extents: dict[Hashable, Extent] = {}
+        self.jobs = 0
+
+    def append(self, identity: Hashable, chunks: Iterable[bytes]) -> Extent:
+        import tempfile
+
+        file = self.file = self.file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        base = file.seek(0, os.SEEK_END)
+        for chunk in chunks:
+            try:
+                written = 0
+                while written < len(chunk):
+                    written += file.write(memoryview(chunk)[written:])
+            except OSError as error:
+                folder = tempfile.gettempdir()
+                raise SwarpClipError(f"cannot unpack it in {folder}: {describe(error)}; set TMPDIR") from None
+        return Extent(file, base, file.tell() - base, identity)
+
+    def clear(self) -> None:
+        if self.file:
+            self.file.close()
+        self.file, self.extents = None, {}
+
+
+_scratch = _Scratch()
+atexit.register(_scratch.clear)
 
 
 def unpacked(identity: Hashable, chunks: Callable[[], Iterable[bytes]]) -> Extent:
-    """The bytes that `chunks` yields, kept until `release`. They share one nameless file, so none outlives a kill."""
-    if known := _unpacked.get(identity):
+    """The bytes that `chunks` yields, kept until `release`."""
+    if known := _scratch.extents.get(identity):
         return known
-    import tempfile
-
-    with _lock:
-        if identity not in _unpacked:
-            file = next(iter(_unpacked.values())).file if _unpacked else tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            base = file.seek(0, os.SEEK_END)
-            for chunk in chunks():
-                _append(file, chunk, tempfile.gettempdir())
-            _unpacked[identity] = Extent(file, base, file.tell() - base, identity)
-        return _unpacked[identity]
-
-
-def _append(file: IO[bytes], chunk: bytes, folder: str) -> None:
-    try:
-        while chunk:
-            chunk = chunk[file.write(chunk) :]
-    except OSError as error:
-        raise SwarpClipError(f"cannot unpack it in {folder}: {describe(error)}; set TMPDIR") from None
-
-
-_users = 0
+    with _scratch.lock:
+        if identity not in _scratch.extents:
+            _scratch.extents[identity] = _scratch.append(identity, chunks())
+        return _scratch.extents[identity]
 
 
 def retain() -> None:
     """Begin a job: what is unpacked stays until every job in this process has called `release`."""
-    global _users  # noqa: PLW0603
-    with _lock:
-        _users += 1
+    with _scratch.lock:
+        _scratch.jobs += 1
 
 
 def release() -> None:
     """End a job, and free the unpacked data if it was the last."""
-    global _users  # noqa: PLW0603
-    with _lock:
-        _users = max(_users - 1, 0)
-        if not _users:
-            for extent in _unpacked.values():
-                extent.file.close()
-            _unpacked.clear()
+    with _scratch.lock:
+        _scratch.jobs = max(_scratch.jobs - 1, 0)
+        if not _scratch.jobs:
+            _scratch.clear()
 
 
 def _gunzip(file: IO[bytes]) -> Iterator[bytes]:

@@ -182,7 +182,7 @@ def read_astrometry(header: Header, warn: Callable[[str], None] = lambda _: None
     code = f"{'TAN' if plane.code == 'TPV' else plane.code}-SIP" if sip else plane.code
     if "-SIP" in cards.word(header, "CTYPE1") and not (sip or plane.distortion):
         warn("CTYPE names SIP but there are no SIP terms; using none")
-    poles = {key: cards.number(header, key, 0.0) for key in ("LONPOLE", "LATPOLE") if key in header}
+    poles: dict[str, float] = {key: cards.number(header, key, 0.0) for key in ("LONPOLE", "LATPOLE") if key in header}
     poles = {key: value for key, value in poles.items() if abs(value) <= 360}  # 999 stands for the default.
     projection = _projection(plane, linear[f"CRVAL{axes.lon}"], linear[f"CRVAL{axes.lat}"], poles)
     system = _system(header, axes.names)

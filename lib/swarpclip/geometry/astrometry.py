@@ -60,9 +60,9 @@ class Astrometry:
         return other.from_sky(self.to_sky(x, y, other.system))
 
     def pixel_scale(self, x: float, y: float) -> float:
-        """The square root of a pixel's area, in degrees on the sky."""
-        corners = self.to_sky(x + np.array([-0.5, 0.5, 0, 0]), y + np.array([0, 0, -0.5, 0.5])).T
-        side = math.sqrt(np.linalg.norm(np.cross(corners[1] - corners[0], corners[3] - corners[2])))
+        """The square root of a pixel's area, in degrees on the sky. Steps go forward, which gives SWarp's value."""
+        corners = self.to_sky(x + np.array([0, 1, 0]), y + np.array([0, 0, 1])).T
+        side = math.sqrt(np.linalg.norm(np.cross(corners[1] - corners[0], corners[2] - corners[0])))
         return math.degrees(side) if self.system else side
 
 

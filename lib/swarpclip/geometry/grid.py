@@ -118,7 +118,7 @@ def lay_out(covered: Coverage, rules: Sequence[AxisRule]) -> list[AxisLayout]:
     layouts: list[AxisLayout] = []
     for axis in (1, 0):
         rule, (low, high), scale = rules[axis], intervals[axis], _scale(rules[axis], covered.scales, fitted)
-        if not (scale > 0 and math.isfinite((widths[axis] + abs(centres[axis] - low)) / scale)):
+        if not scale * 1e15 > widths[axis] + abs(centres[axis] - low):
             raise SwarpClipError("the pixel scale of the output is too small; check PIXEL_SCALE")
         size = int(_MARGIN * widths[axis] / scale - (0 if covered.on_sky else 1e-9)) + 1
         reference = int((centres[axis] - low) / scale) + 1

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Box, Doubles
+from swarpclip.arrays import Box, Doubles, Mask
 from swarpclip.geometry.astrometry import Astrometry, sample_points
 from swarpclip.kernels.coordinates import expand
 from swarpclip.kernels.lanes import LANES, whole_lanes
@@ -100,7 +100,7 @@ def shift_map(box: Box, dx: int, dy: int) -> Lattice:
     return Lattice(_aligned(box), _STEPS[0], np.array([x + dx, y + dy]))
 
 
-def _inside(x: Doubles, y: Doubles, box: Box, margin: float) -> Doubles:
+def _inside(x: Doubles, y: Doubles, box: Box, margin: float) -> Mask:
     return (x > box.x0 - margin) & (x < box.x1 - 1 + margin) & (y > box.y0 - margin) & (y < box.y1 - 1 + margin)
 
 

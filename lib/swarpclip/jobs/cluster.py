@@ -38,6 +38,19 @@ def _run(task: _Task) -> Any:
         return SwarpClipError(f"{error} (on the worker {get_worker().address}, which must see the same files as you)")
 
 
+def _silence_dask() -> dict[logging.Logger, int]:
+    """Dask logs tracebacks for faults that we report in a line. Returns the levels that its loggers had."""
+    names = [name for name in list(logging.root.manager.loggerDict) if name.startswith(("distributed", "tornado"))]
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    _restore(dict.fromkeys(levels, logging.CRITICAL + 1))
+    return levels
+
+
+def _restore(levels: dict[logging.Logger, int]) -> None:
+    for logger, level in levels.items():
+        logger.setLevel(level)
+
+
 class Cluster:
     def __init__(self, address: str) -> None:
         try:
@@ -45,14 +58,12 @@ class Cluster:
         except ImportError:
             raise SwarpClipError("a scheduler needs Dask; install swarp-clip with the extra [cluster]") from None
         self.address, self._distributed, self.threads = address, distributed, 1
-        self._logger = logging.getLogger("distributed")
-        self._level = self._logger.level
-        self._logger.setLevel(logging.CRITICAL + 1)  # It logs tracebacks for faults that we report in a line.
+        self._levels = _silence_dask()
         try:
             with warnings.catch_warnings(action="ignore"):
                 self._client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
-            self._logger.setLevel(self._level)
+            _restore(self._levels)
             raise SwarpClipError(f"cannot reach a Dask scheduler at {address}: {error}") from None
         try:
             with self._reporting_faults():
@@ -125,4 +136,4 @@ class Cluster:
             if self._client.status == "running":
                 self._client.run(storage.release, on_error="ignore", wait=False)
             self._client.close(timeout=CONNECT_SECONDS)
-        self._logger.setLevel(self._level)
+        _restore(self._levels)

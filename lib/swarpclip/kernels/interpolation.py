@@ -24,7 +24,7 @@ Taps = tuple[int, ...]
 
 RUN = 64  # Output pixels whose coefficients are computed together.
 SLOT = 16 * LANES  # Room for the coefficients of eight pixels: up to eight for x, then for y.
-SNAP = 1e-6  # A position this close to a pixel centre is on it.
+SNAP = 2e-8  # A position this close to a pixel centre is on it.
 
 
 @inline

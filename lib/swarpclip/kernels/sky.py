@@ -112,10 +112,17 @@ def measure_meshes(
             number, level, sigma = _moments(values, size, level, 2 * sigma)
         if sigma > 1e-7 * abs(level) and sigma > 1e-34:
             bins = min(MOST_BINS, int(0.99736 * number) + 1)
-            width = 10 * sigma / bins
-            _cumulate(values, size, level, width, bins, counts, sums)
-            place, spread, count = _clipped(sums, bins)
-            level, sigma, peak = level + (place - 0.5 * bins) * width, spread * width, float(count)
+            centre, width = level, 10 * sigma / bins
+            for zoom in range(4):
+                _cumulate(values, size, centre, width, bins, counts, sums)
+                place, spread, count = _clipped(sums, bins)
+                centre += (place - 0.5 * bins) * width
+                if zoom == 0 or (spread >= 3 and 5 * count < number):
+                    level, sigma, peak = centre, spread * width, float(count)
+                # Very bright stars can make a bin wider than the noise; then look again, at the middle 20 bins.
+                width *= 20 / bins
+                if spread >= 3 or bins < 100 or width < 1e-37:
+                    break
         else:
             sigma, peak = 0.0, (number if number < usable else -usable)
         out[mesh, 0], out[mesh, 1], out[mesh, 2], out[mesh, 3] = usable, level, sigma, peak / max(usable, 1.0)

@@ -68,7 +68,7 @@ class Filter:
         """(x0, y0, x1, y1) of the positions whose footprint lies on a frame, with a margin against rounding."""
         (across, down), (dx, dy) = self.offsets, self.shifts
         inner = np.array([-across[0] - dx, -down[0] - dy, shape[1] - across[-1] - dx, shape[0] - down[-1] - dy])
-        return inner + np.array([1, 1, -1, -1]) * 0.01 * SNAP
+        return inner + np.array([1, 1, -1, -1]) * 0.1 * SNAP
 
     def window(self, x: Doubles, y: Doubles, limits: Doubles) -> Box | None:
         """The pixels needed for the positions within these limits."""

@@ -58,7 +58,7 @@ def shared_header(frames: Sequence[Frame], config: Config) -> Header:
         low, high = busiest_interval(ranges) if kind == "MOST" else (ranges.min(), ranges.max())
         if kind == "MANUAL":
             size = size or first.shape[1 - axis]
-            start = int(math.floor(_centre_pixel(first, config)[axis] + 0.5) - (size + 1) / 2)
+            start = int(round(_centre_pixel(first, config)[axis], 6) - size // 2 - 1)
         else:
             size = size or int(high - low)
             start = int(low) + int((high - low - size) / 2)

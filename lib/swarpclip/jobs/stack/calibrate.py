@@ -18,7 +18,7 @@ from swarpclip.jobs.stack.plan import Method
 from swarpclip.jobs.stack.source import Source
 from swarpclip.limits import MAX_OVERSAMPLING
 from swarpclip.stacking.resample import Filter, Resampling
-from swarpclip.stacking.sky import constant_surface, surface_through
+from swarpclip.stacking.sky import constant_surface, middle, surface_through
 
 
 @dataclass(frozen=True)
@@ -73,26 +73,36 @@ def place(request: Request) -> Placement:
         box = footprint(frame.astrometry, frame.shape, grid.astrometry, grid.shape)
         if not box.area:
             return Placement(box, None)
-        centre = np.array(centre_of(frame.shape))[:, None]
-        scale = frame.astrometry.pixel_scale(*centre_of(frame.shape))
-        ratio = 1 / float(Exact(frame.astrometry, grid.astrometry).area(*centre)[0])
+        exact, centre = Exact(grid.astrometry, frame.astrometry), centre_of(frame.shape)
+        scale = frame.astrometry.pixel_scale(*centre)
+        # Around the centre rather than on it, where some projections have a cusp.
+        near = np.array(centre)[:, None] + [[7, -7, 3, -3], [3, -3, -7, 7]]
+        ratio = float(middle(exact.area(*frame.astrometry.to_pixels_of(grid.astrometry, *near))))
         if not 0 < ratio < math.inf:
             ratio = (grid.astrometry.pixel_scale(*grid.astrometry.origin) / scale) ** 2
         variable = method.area_correction == "VARIABLE" and not method.flags
-        exact = Exact(grid.astrometry, frame.astrometry)
         mapping = pixel_map(exact, box, frame.shape, frame.options.projection_error, areas=variable)
         oversampling = _oversampling(request, scale)
     resampling = Resampling(mapping, frame.shape, Filter(method.taps), oversampling, ratio if variable else None)
     return Placement(box, resampling, ratio, 1.0 if method.area_correction == "NONE" or method.flags else ratio)
 
 
+def _equally_weighted(done: Calibration, source: Source, frame: Frame) -> Calibration:
+    """Without resampling or a map, SWarp gives each frame a weight of 1 after the flux scale."""
+    scale = abs(frame.flux_scale)
+    return replace(done, source=replace(source, weight_scale=scale**2), weight_sigma=1 / scale)
+
+
 def _first_stage(frame: Frame, placement: Placement, source: Source, method: Method) -> Calibration:
     """A resampled frame has had its sky taken and its weights scaled, and says what they were."""
     sigma = abs(lenient_number(frame.cards, "BACKSIG") or 1.0)
-    unit = noise.map_weight_unit(source) if source.weight else sigma**-2 if method.combine == "CLIPPED" else 1.0
-    sky = lenient_number(frame.cards, "BACKMEAN") or 0.0
-    source = replace(source, weight_scale=unit, interpolate=frame.options.interpolate)
-    return Calibration(placement, source, sky, sigma, weight_sigma=sigma if source.weight else unit**-0.5)
+    done = Calibration(placement, sky=lenient_number(frame.cards, "BACKMEAN") or 0.0, sigma=sigma, weight_sigma=sigma)
+    source = replace(source, interpolate=frame.options.interpolate)
+    if not source.weight and method.combine != "CLIPPED":
+        return _equally_weighted(done, source, frame)
+    unit = noise.map_weight_unit(source) if source.weight else sigma**-2
+    typical = (unit * source.typical_weight) ** -0.5
+    return replace(done, source=replace(source, weight_scale=unit), weight_sigma=typical)
 
 
 def _with_map(done: Calibration, source: Source, measured: noise.Noise, request: Request) -> Calibration:
@@ -121,7 +131,7 @@ def _weighted(done: Calibration, source: Source, measured: noise.Noise, request:
         minus_rms = surface_through(-relative, measured.mesh)
         source = replace(source, weight_type="BACKGROUND", minus_rms=minus_rms, threshold=math.inf)
     elif not request.method.resample and request.method.combine != "CLIPPED":
-        return replace(done, source=source)  # Equal weights, as in SWarp; clipping alone needs the true noise.
+        return _equally_weighted(done, source, request.frame)  # Clipping alone needs the true noise.
     source = replace(source, weight_scale=done.sigma**-2)
     return replace(done, source=source, weight_sigma=done.sigma, blank=measured.constant)
 
@@ -131,13 +141,16 @@ def calibrate(request: Request) -> Calibration:
     if placement.resampling is None:
         return Calibration(placement, remarks=["not used, since it misses the output grid"])
     source, options = noise.raw_source(frame), frame.options
+    unusable = Calibration(placement, remarks=["not used, since every pixel is missing, masked or of weight 0"])
+    if not source.typical_weight:
+        return unusable
     if method.flags:
         return Calibration(placement, source)
     if frame.resampled and not method.resample:
         return _first_stage(frame, placement, source, method)
     measured = noise.measure(source, options)
     if measured is None:
-        return Calibration(placement, remarks=["not used, since every pixel is missing, masked or of weight 0"])
+        return unusable
     manual = options.sky_type == "MANUAL"
     level = options.sky_default if manual else measured.level
     done = Calibration(placement, sky=level, sigma=measured.sigma or 1.0, noisy=measured.sigma > 0)

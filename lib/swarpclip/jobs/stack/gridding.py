@@ -71,6 +71,8 @@ def _projection_cards(code: str, lon: int, lat: int, latitude: float) -> Header:
 
 
 def _header(layouts: Sequence[AxisLayout], system: System | None, code: str, order: tuple[int, int]) -> Header:
+    if code == "TPV" and order != (1, 2):
+        code = "TAN"  # The same grid; wcslib would misread TPV with latitude first.
     header: Header = {"CD1_2": 0.0, "CD2_1": 0.0}
     for axis, layout, name in zip(order, layouts, system or ("", ""), strict=False):
         header |= {f"NAXIS{axis}": layout.size, f"CRVAL{axis}": layout.centre, f"CRPIX{axis}": layout.reference}
@@ -100,7 +102,7 @@ def _enlarged(frames: Sequence[Frame], header: Header, free: Sequence[bool], *, 
             if cards.word(header, "CTYPE1")[5:] not in ("TAN", "TPV", "TNX"):
                 continue  # An all-sky projection cuts some frames in two; the rule by coordinates is all there is.
             raise SwarpClipError(
-                f"the frames span too much of the sky for PROJECTION_TYPE TAN; {_farthest(frames)}, or choose AIT or CAR"
+                f"the frames span too much sky for PROJECTION_TYPE TAN; {_farthest(frames)}, or choose AIT or CAR"
             )
         first, last = math.floor(low), math.ceil(high)
         first, last = (first, last) if afresh else (min(first, 1), max(last, size))

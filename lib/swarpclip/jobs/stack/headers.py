@@ -26,6 +26,11 @@ from swarpclip.version import DATE, VERSION
 _STALE_KEYS = re.compile(
     r"COMIN\d|FLXSCALE|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT)|DATAM(IN|AX)|LT[VM]\d.*"
 )
+# The output's text header is often that of an earlier stack, whose account of itself is not this one's.
+_ACCOUNT_KEYS = re.compile(
+    r"EXP(TIME|PIXEL)|GAIN|SATURATE|NCOMBINE|CLIP(SIG|AMP)|LISTSIG|MASKSUFF|MJD-OBS|SOFT(AUTH|INST)|BACK(MEAN|SIG|SUBF)"
+    r"|(FILE|WGHT|WGTT|INTF|SUBF|BCKT|BCKS|BKFS)\d{4}"
+)
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,8 @@ def _common(plan: Plan, frames: Sequence[Frame], box: Box) -> list[Card]:
     """The WCS of a box of the grid, and how the file was made."""
     config, wcs = plan.config, dict(plan.grid.astrometry.cards)
     wcs |= {f"CRPIX{axis}": cards.number(wcs, f"CRPIX{axis}", 0) - start for axis, start in ((1, box.x0), (2, box.y0))}
-    made = as_cards(wcs | frames[0].extra_axes[1] | _transferable(plan.grid_cards))
+    given = {key: value for key, value in _transferable(plan.grid_cards).items() if not _ACCOUNT_KEYS.fullmatch(key)}
+    made = as_cards(wcs | frames[0].extra_axes[1] | given)
     if starts := [frame.start for frame in frames if frame.start is not None]:
         made.append(Card("MJD-OBS", min(starts), "Start of the earliest exposure"))
     made += [Card("SOFTNAME", "swarp-clip"), Card("SOFTVERS", VERSION), Card("SOFTDATE", DATE)]

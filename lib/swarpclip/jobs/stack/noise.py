@@ -15,7 +15,8 @@ from swarpclip.stacking import sky
 
 BAD_VARIANCE = 1e30  # Pipelines mark bad pixels in variance and RMS maps with this.
 _POWERS = {"MAP_WEIGHT": -1, "MAP_VARIANCE": 1, "MAP_RMS": 2}  # Of a map's value in the variance.
-_VARIANCE_ROWS = 5  # Every fifth row of a large mesh gives its variance level; even strides would alias amplifiers.
+# In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
+_VARIANCE_ROWS, _MANY_ROWS = 5, 12
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Noise:
 
 
 def _typical_value(plane: Plane, *, low: bool) -> float:
-    """The size of a map's usable values, from the first rows that have any; 1 if none has."""
+    """The size of a map's usable values, from the first rows that have any; 0 if none has."""
     height, width = plane.shape
     probes = [Box(0, y, width, y + 1) for y in range(height // 8, height, max(height // 4, 1))]
     for boxes in (probes, *([strip] for strip in Box.of_shape(plane.shape).tiles(width, 64))):
@@ -47,7 +48,7 @@ def _typical_value(plane: Plane, *, low: bool) -> float:
         values = np.sort(values[(values > 0) & (values < np.inf)])
         if values.size and not (low and boxes is probes and values[values.size // 10] >= BAD_VARIANCE):
             return float(values[0 if low and boxes is not probes else values.size // (10 if low else 2)])
-    return 1.0
+    return 0.0
 
 
 def raw_source(frame: Frame) -> Source:
@@ -56,6 +57,8 @@ def raw_source(frame: Frame) -> Source:
         return Source(frame.image, mask=frame.mask)
     kind = "MAP_WEIGHT" if frame.resampled else frame.options.weight_type
     typical = _typical_value(frame.weight, low=kind != "MAP_WEIGHT")
+    if not typical:
+        return Source(frame.image, frame.weight, frame.mask, kind, typical_weight=0.0)
     scale = 1.0 if 1e-8 < typical < 1e8 else 2.0 ** -round(math.log2(max(typical, 1e-300)))
     threshold = None if frame.resampled else frame.options.weight_threshold
     if threshold is None:
@@ -85,10 +88,12 @@ def _measure_meshes(source: Source, mesh: tuple[int, int]) -> tuple[Doubles, Dou
         row = sky.measure_row(image, weight, width, mesh[0])
         variances = np.ones(len(row))
         if source.weight:
-            for step in (_VARIANCE_ROWS, 1) if strip.height >= 64 else (1,):
-                sample = np.ascontiguousarray(weight[::step])
+            for step in (_VARIANCE_ROWS, 1) if strip.height >= 64 and height >= _MANY_ROWS * mesh[1] else (1,):
+                sample = np.ascontiguousarray(weight[step // 2 :: step])
                 with np.errstate(all="ignore"):
-                    counts, variances = sky.measure_row(1 / sample, sample, width, mesh[0], counts=False).T[:2]
+                    counts, variances = sky.measure_row(np.reciprocal(sample), sample, width, mesh[0], counts=False).T[
+                        :2
+                    ]
                 if (counts * 2 * step >= row[:, 0]).all():
                     break
         rows.append([*row.T[:3], variances, row[:, 3]])
