@@ -1,0 +1,182 @@
+"""Threads, tiles and a real Dask cluster on loopback all give the same bytes."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from astropy.io import fits
+
+from support import BIN, error_of, run
+from support.frames import write_field
+from support.swarp import call_ours, words
+
+OPTIONS = "-WEIGHT_TYPE MAP_WEIGHT -CLIP_WRITELOG Y -COUNTOUT_NAME count.fits"
+
+
+@pytest.fixture
+def names():
+    made = write_field(Path("raw"), 5, (330, 300), rotation=20, dither=40).names
+    fits.CompImageHDU(*fits.getdata(made[1], header=True)).writeto(made[1] + ".fz")
+    fits.writeto(made[2] + ".gz", *fits.getdata(made[2], header=True))
+    return [made[0], made[1] + ".fz", made[2] + ".gz", *made[3:]]
+
+
+def products():
+    found = {
+        name: fits.getdata(name, memmap=False).tobytes() for name in ("coadd.fits", "coadd.weight.fits", "count.fits")
+    }
+    return found | {str(path): path.read_bytes() for path in Path().glob("clipped.*")}
+
+
+def masks():
+    found = {str(path): fits.getdata(path, memmap=False).tobytes() for path in Path("raw").glob("*.mask.fits")}
+    assert len(found) == 5
+    return found
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        "",
+        "-COMBINE_TYPE MEDIAN",
+        "-OVERSAMPLING 2 -INTERPOLATE Y",
+        "-PROJECTION_ERR 0 -FSCALASTRO_TYPE VARIABLE",
+        "-COMBINE_TYPE OR",
+    ],
+)
+def test_threads_and_tiles_change_nothing(names, variant):
+    call_ours(names, OPTIONS, variant, "-NTHREADS 1")
+    expected = products()
+    for setting in ("-NTHREADS 3 -TILE_SIZE 64,32", "-NTHREADS 2 -TILE_SIZE 100,1000", "-COMBINE_BUFSIZE 1"):
+        call_ours(names, OPTIONS, variant, setting)
+        assert products() == expected
+
+
+SAYS_WHEN_JOINED = """
+import asyncio
+def dask_setup(worker):
+    async def mark():
+        while worker.status.name != "running":
+            await asyncio.sleep(0.05)
+        open("ready{}", "w").close()
+    worker.loop.add_callback(mark)
+"""
+
+
+class LocalCluster:
+    """A scheduler and workers, each its own process, listening on loopback only."""
+
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+        self._start("dask_scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        self.address = self._wait(lambda: json.loads((folder / "scheduler.json").read_text())["address"])
+
+    def _start(self, module, *arguments):
+        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1", "--no-dashboard"]
+        command += ["--dashboard-address", "127.0.0.1:0", *arguments]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        self.processes.append(subprocess.Popen(command, cwd=self.folder, **quiet))
+        return self.processes[-1]
+
+    @staticmethod
+    def _wait(condition):
+        for _ in range(1200):
+            with contextlib.suppress(OSError, ValueError):
+                if found := condition():
+                    return found
+            time.sleep(0.1)
+        pytest.fail("the cluster did not start")
+
+    def add_worker(self, setup=""):
+        """`setup` is Python that runs in the worker as it starts."""
+        number = len(self.processes)
+        (self.folder / f"setup{number}.py").write_text(setup + SAYS_WHEN_JOINED.format(number))
+        worker = self._start(
+            "dask_worker", self.address, "--nthreads", "1", "--no-nanny", "--preload", f"setup{number}.py"
+        )
+        self._wait((self.folder / f"ready{number}").exists)
+        return worker
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    pytest.importorskip("distributed")
+    with contextlib.closing(LocalCluster(tmp_path_factory.mktemp("cluster"))) as started:
+        yield started
+
+
+DIES_MID_RUN = """
+import itertools, os, signal
+from swarpclip.jobs.stack import tiles
+resample, calls = tiles._resample_layers, itertools.count()
+def fatal(task):
+    if next(calls) == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return resample(task)
+tiles._resample_layers = fatal
+"""
+
+SEES_NO_FILES = """
+from swarpclip.formats import storage
+import os, types
+storage.os = types.SimpleNamespace(**{**vars(os), "stat": lambda path: os.stat("/nowhere" + path)})
+"""
+
+
+def test_a_cluster_gives_the_same_even_when_a_worker_is_killed(names, cluster):
+    run("swarp-clip", *words(names, OPTIONS))
+    run("maskmap", "clipped.tab")
+    expected = products(), masks()
+    remote = [*words(names, OPTIONS), "-TILE_SIZE", "64", "-SCHEDULER", cluster.address]
+    cluster.add_worker()
+    for doomed in (True, False):
+        worker = cluster.add_worker(DIES_MID_RUN if doomed else "")
+        for name in (*expected[0], *expected[1]):
+            os.unlink(name)
+        assert "running on 2 threads" in run("swarp-clip", *remote).stderr
+        assert (worker.poll() is not None) == doomed
+        run("maskmap", "clipped.tab", "--scheduler", cluster.address)
+        assert (products(), masks()) == expected
+
+
+def test_a_worker_that_cannot_see_the_files_is_named(names, cluster):
+    call_ours(names)
+    cluster.add_worker(SEES_NO_FILES)
+    for command in (["swarp-clip", *names, "-SCHEDULER"], ["maskmap", "clipped.tab", "--scheduler"]):
+        line = error_of(*command, cluster.address, timeout=100)
+        assert "no such file" in line
+        assert "on the worker tcp://127.0.0.1" in line
+
+
+def test_a_scheduler_that_dies_is_an_error(names, cluster):
+    cluster.add_worker()
+    command = [BIN / "swarp-clip", *names, "-TILE_SIZE", "32", "-PROJECTION_ERR", "0", "-SCHEDULER", cluster.address]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        while "frames onto" not in process.stderr.readline():
+            assert process.poll() is None
+        cluster.processes[0].kill()
+        rest = process.communicate(timeout=100)[1]
+    assert process.returncode == 2
+    assert rest.splitlines() == [f"swarp-clip: error: lost the connection to the Dask scheduler at {cluster.address}"]
+    assert os.listdir() == ["raw"]
+
+
+def test_an_unreachable_scheduler_is_an_error(names):
+    pytest.importorskip("distributed")
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
+        assert f"cannot reach a Dask scheduler at {address}" in error_of(
+            "swarp-clip", *names, "-SCHEDULER", address, timeout=100
+        )
