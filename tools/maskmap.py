@@ -39,6 +39,7 @@ def _without(name: str, text: str) -> Any:
 @_without("tracks", "Do not search for straight tracks.")
 @_without("protect-stars", "Mask outliers that PSF differences or saturation explain, too.")
 @_without("grow", "Do not extend masks over the faint wings of artifacts.")
+@_without("borders", "Do not search the outermost pixels of each frame for sharp hits.")
 @_without("calibrate", "Trust the nominal noise instead of measuring each frame's residuals.")
 @click.option(
     "--pairs",

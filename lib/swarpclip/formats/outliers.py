@@ -19,7 +19,7 @@ FORMAT_NAME = "swarp-clip outliers"
 FORMAT_VERSION = 1
 
 ROW = np.dtype([("FRAME", ">i4"), ("X", ">i4"), ("Y", ">i4"), ("NSIGMA", ">f4"), ("MEDIAN", ">f4"), ("DEPTH", ">i2")])
-SCENE = {"LEVEL": ">f4", "PEAK": ">f4", "DEPTH": ">i2"}
+SCENE = {"LEVEL": ">f4", "PEAK": ">f4", "SPREAD": ">f4", "DEPTH": ">i2"}
 BLANK = -128  # Of the residual maps.
 _NOTES = {
     "FRAME": "Row of FRAMES, from 0",

@@ -21,7 +21,7 @@ from swarpclip.kernels.lanes import (
 )
 
 BIN = 4
-LEVEL, PEAK, DEPTH = range(3)  # Planes of the scene.
+LEVEL, PEAK, SPREAD, DEPTH = range(4)  # Planes of the scene.
 _AGREEMENT = 3.0  # Sigma from the median, within which a frame's bin is a reference for the others.
 
 
@@ -36,21 +36,40 @@ def _max4(values: Lanes, first: int) -> float:
 
 
 @kernel
-def bin_residuals(values: Image, weights: Image, median: Image, depth: Image, sums: Image, totals: Image) -> None:
-    """Sum weight x (value - median) and the weight over each bin's pixels that have a second frame."""
+def bin_residuals(
+    values: Image, weights: Image, median: Image, depth: Image, work: Image, sums: Image, totals: Image, scene: Image
+) -> None:
+    """Sum weight x (value - median) and the weight over each bin's pixels that have a second frame.
+
+    The scene's SPREAD is the most that two of three or more frames differ from the median at one pixel of the bin.
+    `work` has the shape (2, BIN, columns).
+    """
     frames, height, width = values.shape
     for top in range(0, height, BIN):
+        rows = min(BIN, height - top)
+        for at in range(0, work.size, LANES):
+            store(work, at, splat(np.float32(0)))
         for frame in range(frames):
             for x in range(0, width, LANES):
                 residual = total = splat(np.float32(0))
-                for y in range(top, min(top + BIN, height)):
-                    pixel, at = y * width + x, (frame * height + y) * width + x
-                    weight = where(load(depth, pixel) > 1, load(weights, at), 0)
-                    residual = fma(load(values, at) - load(median, pixel), weight, residual)
-                    total = total + weight
+                for y in range(rows):
+                    first, second, pixel = y * width + x, (BIN + y) * width + x, (top + y) * width + x
+                    weight = where(load(depth, pixel) > 1, load(weights, frame * height * width + pixel), 0)
+                    difference = load(values, frame * height * width + pixel) - load(median, pixel)
+                    residual, total = fma(difference, weight, residual), total + weight
+                    size, largest = where(weight > 0, abs(difference), 0), load(work, first)
+                    store(work, first, maximum(size, largest))
+                    store(work, second, maximum(minimum(size, largest), load(work, second)))
                 for half in range(2):
                     sums[frame, top >> 2, (x >> 2) + half] = _sum4(residual, BIN * half)
                     totals[frame, top >> 2, (x >> 2) + half] = _sum4(total, BIN * half)
+        for x in range(0, width, LANES):
+            spread = splat(np.float32(0))
+            for y in range(rows):
+                deep = load(depth, (top + y) * width + x) > 2
+                spread = maximum(spread, where(deep, load(work, (BIN + y) * width + x), 0))
+            for half in range(2):
+                scene[SPREAD, top >> 2, (x >> 2) + half] = _max4(spread, BIN * half)
 
 
 @kernel

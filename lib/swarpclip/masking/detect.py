@@ -14,7 +14,7 @@ from swarpclip.masking.canvas import Kind, Outliers, covered, label, paint_discs
 from swarpclip.masking.diffuse import find_diffuse
 from swarpclip.masking.maps import Field, Maps, middle, sample, scatter, widen
 from swarpclip.masking.method import Method
-from swarpclip.masking.sharpness import too_sharp
+from swarpclip.masking.sharpness import Sharpness, measure_sharpness
 from swarpclip.masking.stars import Sources
 from swarpclip.masking.tracks import Track, find_tracks
 from swarpclip.masking.warp import Warp
@@ -26,6 +26,7 @@ _BLOCK = 16  # Bins along the side of the areas in which outliers are counted.
 _SMALL = 40  # Bins, up to which an artifact is compact.
 _FEWEST_BINS = 400  # That give any statistics.
 _SHORT_TRACK = 32
+_BORDER = 3  # Pixels at a frame's edge, which interpolation leaves out of the comparison.
 
 
 @dataclass(frozen=True)
@@ -51,16 +52,18 @@ class Findings:
     protected: int = 0
 
 
-def _protect(evidence: Evidence, sources: Sources) -> tuple[Outliers, int]:
+def _sharpness(evidence: Evidence, sources: Sources) -> Sharpness:
+    places = np.nan_to_num(np.rint(evidence.warp.of_bins(*sources.stars[::-1]))).astype(int)
+    return measure_sharpness(evidence.pixels(), places, min(math.ceil(0.6 * BIN * evidence.warp.scale), 20))
+
+
+def _protect(evidence: Evidence, sources: Sources, sharpness: Sharpness) -> tuple[Outliers, int]:
     listed = evidence.outliers
     left = stars.discounted(listed, sources, evidence.maps.shot, evidence.ampfrac)
     spared = (np.abs(listed.nsigma) > _STRONG) & (np.abs(left.nsigma) <= _STRONG)
     doubted = np.flatnonzero(spared & (listed.nsigma > 0) & ~sources.saturated.take(listed.bin))
-    if doubted.size:
-        x, y = np.nan_to_num(np.rint(evidence.warp.of_bins(*sources.stars[::-1]))).astype(int)
-        search = min(math.ceil(0.6 * BIN * evidence.warp.scale), 20)
-        hits = doubted[too_sharp(evidence.pixels(), listed.x[doubted], listed.y[doubted], (x, y), search)]
-        left.nsigma[hits], spared[hits] = listed.nsigma[hits], False
+    hits = doubted[sharpness.is_hit(listed.x[doubted], listed.y[doubted])]
+    left.nsigma[hits], spared[hits] = listed.nsigma[hits], False
     return left, int(np.count_nonzero(spared))
 
 
@@ -108,7 +111,7 @@ def _small(region: Array) -> Mask:
 
 def _field(maps: Maps, sources: Sources | None, noise: float, hits: Outliers) -> Field:
     residual = (maps.residual - np.float32(middle(sample(maps.residual, maps.valid)))) / np.float32(noise)
-    allowance = stars.allowance(maps, sources) / np.float32(noise) if sources else np.zeros_like(residual)
+    allowance = sources.allowance * np.float32(BIN / noise) if sources else np.zeros_like(residual)
     weight, hit = maps.valid / (1 + np.square(np.minimum(allowance, 1e6))), np.zeros(residual.shape, bool)
     hit.reshape(-1)[hits.bin] = True
     weight[_small(hit)] = 0
@@ -152,9 +155,13 @@ def detect(canvas: Array, evidence: Evidence, method: Method) -> Findings:
     if method.calibrate and enough:
         steps = sample(maps.residual[:, 2:] - maps.residual[:, :-2], maps.valid[:, 2:] & maps.valid[:, :-2])
         noise = max(scatter(steps) / math.sqrt(2), 0.9)
-    if method.protect_stars:
-        sources = stars.find_sources(maps, outliers, noise, evidence.ampfrac)
-        outliers, protected = _protect(evidence, sources)
+    if method.protect_stars or method.borders:
+        found = stars.find_sources(maps, outliers, noise, evidence.ampfrac)
+        sharpness, sources = _sharpness(evidence, found), found if method.protect_stars else None
+        if sources:
+            outliers, protected = _protect(evidence, sources, sharpness)
+        if method.borders:
+            paint_discs(canvas, sharpness.border_hits(_BORDER), 1.5, Kind.COMPACT)
     if method.calibrate:
         outliers = _without_echoes(outliers, maps)
         excess = _noise_excess(outliers, maps, evidence.listed)

@@ -54,23 +54,22 @@ def _search(field: Field, maps: Maps, found: Array, scale: float, *, grow: bool,
     weight[found != 0] = 0
 
 
-def _enclosed(region: Mask, unknown: Mask) -> Mask:
-    """The patches without usable residuals, such as stars, that lie mostly within a region."""
-    labels, count = label(unknown & ~region)
-    near = widen(labels)
-    rim = (near > 0) & (labels == 0)
-    inside = np.bincount(near[rim & region], minlength=count + 1) > 0.6 * np.bincount(near[rim], minlength=count + 1)
-    return inside.take(labels)
+def _filled(region: Mask, weight: Image) -> Mask:
+    """A region without its pinholes, and continued over stars by a vote of the nearest bins that have weight."""
+    votes = cover = np.zeros_like(weight)
+    for scale, say in ((2.0, 1.0), (6.0, 0.1)):
+        votes = votes + say * smooth(region * weight, gaussian(scale))
+        cover = cover + say * smooth(weight, gaussian(scale))
+    return widen(widen(region | ((weight < 0.5) & (votes > 0.4 * cover)), 2), 2, np.minimum)
 
 
 def find_diffuse(field: Field, maps: Maps, known: Array, *, grow: bool, calibrate: bool) -> Array:
     """The sign of the artifact in each bin, or 0. `known` is the same for the artifacts whose wings may show."""
-    unknown, found = (field.weight < 0.5) & (maps.depth > 0), known.copy()
+    weight, found = np.square(field.weight), known.copy()
     for scale in SCALES:
         _search(field, maps, found, scale, grow=grow, calibrate=calibrate)
     found[known != 0] = 0
     for sign in (1, -1):
         if (region := found == sign).any():
-            closed = widen(widen(region, 2), 2, np.minimum)
-            found[(closed | _enclosed(closed, unknown & (known == 0))) & (found == 0)] = sign
+            found[_filled(region, weight) & (found == 0)] = sign
     return found

@@ -22,6 +22,7 @@ class Maps:
     valid: Mask
     level: Image  # The mean and the peak of the median stack.
     peak: Image
+    spread: Image  # The most that two frames differ from it at one pixel.
     depth: Array
     shot: float  # Variance that a unit of brightness adds.
     saturation: float  # The lowest of any frame here.

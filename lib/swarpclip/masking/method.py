@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from swarpclip.masking.thresholds import PAPER_FILTERS, BoxFilter
 
-ADDITIONS = ("diffuse", "tracks", "protect_stars", "grow", "calibrate")
+ADDITIONS = ("diffuse", "tracks", "protect_stars", "grow", "borders", "calibrate")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +18,7 @@ class Method:
     tracks: bool = True
     protect_stars: bool = True
     grow: bool = True
+    borders: bool = True
     calibrate: bool = True
 
     @property

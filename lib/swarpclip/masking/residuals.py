@@ -16,7 +16,7 @@ NO_DATA = -128
 
 @dataclass(frozen=True)
 class Binned:
-    """`codes` are the layers' encoded residuals; `scene` holds the planes LEVEL, PEAK and DEPTH of `binning`."""
+    """`codes` are the layers' encoded residuals; `scene` holds the planes that `binning` names."""
 
     codes: Array
     scene: Image
@@ -59,8 +59,9 @@ def bin_layers(values: Image, weights: Image, inverse_gains: Image, clipped: Cli
     shape = rows, whole_lanes(values.shape[2] // BIN)
     means, totals = work_array("bin sums", (2, frames, *shape))
     means[:, :, columns:] = totals[:, :, columns:] = 0
-    scene = np.zeros((3, *shape), np.float32)
-    binning.bin_residuals(values, weights, clipped.median, clipped.depth, means, totals)
+    scene = np.zeros((4, *shape), np.float32)
+    work = work_array("bin extremes", (2, BIN, values.shape[2]))
+    binning.bin_residuals(values, weights, clipped.median, clipped.depth, work, means, totals, scene)
     binning.bin_scene(values, weights, clipped.median, clipped.depth, scene)
     empty = totals == 0
     means /= totals + empty

@@ -1,4 +1,7 @@
-"""Tell a hit on a star from the star, on the frame's own pixels: light that came through the telescope is smooth."""
+"""Find hits in a frame's own pixels, where other frames cannot tell: light that came through a telescope is smooth."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,28 +15,59 @@ _NSIGMA = 8
 
 
 def _at(image: Image, x: Array, y: Array) -> Array:
-    return image[np.clip(y, 0, image.shape[0] - 1), np.clip(x, 0, image.shape[1] - 1)].astype(float)
+    """Pixels, with the image mirrored at its edges."""
+    last_y, last_x = image.shape[0] - 1, image.shape[1] - 1
+    return image[(last_y - abs(last_y - abs(y))).clip(0), (last_x - abs(last_x - abs(x))).clip(0)].astype(float)
 
 
-def _spike(image: Image, x: Integers, y: Integers) -> tuple[Array, Array]:
-    """How far pixels stand above both neighbours along one axis, and above the darkest pixel nearby."""
-    value = _at(image, x, y)
-    spikes = []
+def _spike(image: Image, x: Integers, y: Integers) -> Array:
+    """How far pixels stand above both neighbours along one axis."""
+    value, spikes = _at(image, x, y), []
     for dx, dy in ((1, 0), (0, 1)):
         before, after = value - _at(image, x - dx, y - dy), value - _at(image, x + dx, y + dy)
         spikes.append(np.minimum((before + after) / 2, 4 * np.minimum(before, after)))
-    around = [(dx, dy) for dx in (-_REACH, 0, _REACH) for dy in (-_REACH, 0, _REACH)]
-    return np.maximum(*spikes), value - np.min([_at(image, x + dx, y + dy) for dx, dy in around], axis=0)
+    return np.maximum(*spikes)
+
+
+def _height(image: Image, x: Integers, y: Integers) -> Array:
+    around = [_at(image, x + dx, y + dy) for dx in (-_REACH, 0, _REACH) for dy in (-_REACH, 0, _REACH)]
+    return _at(image, x, y) - np.min(around, axis=0)
+
+
+@dataclass(frozen=True)
+class Sharpness:
+    """A hit stands above its neighbours by more than `limit` of its height, and by many times the `noise`."""
+
+    image: Image
+    limit: float
+    noise: float
+
+    @np.errstate(all="ignore")
+    def is_hit(self, x: Integers, y: Integers) -> Mask:
+        spike = _spike(self.image, x, y)
+        found = spike > _NSIGMA * self.noise
+        found[found] = spike[found] > self.limit * _height(self.image, x[found], y[found])
+        return found
+
+    def border_hits(self, rim: int) -> Integers:
+        """The x and y of the hits within `rim` pixels of the frame's edges."""
+        (height, width), strips = self.image.shape, []
+        for rows in (np.s_[:rim], np.s_[max(height - rim, 0) : height]):
+            strips.append(np.mgrid[rows, :width].reshape(2, -1))
+        for columns in (np.s_[:rim], np.s_[max(width - rim, 0) : width]):
+            strips.append(np.mgrid[:height, columns].reshape(2, -1))
+        y, x = np.concatenate(strips, axis=1)
+        return np.array([x, y])[:, self.is_hit(x, y)]
 
 
 @np.errstate(all="ignore")
-def too_sharp(image: Image, x: Integers, y: Integers, stars: tuple[Integers, Integers], search: int) -> Mask:
-    """Which pixels are sharper than any star. The peaks of some stars lie within `search` pixels of `stars` (x, y)."""
-    dy, dx = (offsets.ravel() for offsets in np.mgrid[-search : search + 1, -search : search + 1])
+def measure_sharpness(image: Image, stars: Integers, search: int) -> Sharpness:
+    """The peaks of some stars lie within `search` pixels of the x and y in `stars`."""
+    dy, dx = np.mgrid[-search : search + 1, -search : search + 1].reshape(2, -1)
     brightest = np.nan_to_num(_at(image, stars[0][:, None] + dx, stars[1][:, None] + dy)).argmax(axis=1)
-    known = np.sort(np.nan_to_num(np.divide(*_spike(image, stars[0] + dx[brightest], stars[1] + dy[brightest]))))
-    limit = max(_LEAST, _OVER_STARS * known[known.size * 2 // 3]) if known.size else _LEAST
+    x, y = stars[0] + dx[brightest], stars[1] + dy[brightest]
+    known = np.sort(np.nan_to_num(_spike(image, x, y) / _height(image, x, y)))
     steps = np.diff(image[:: max(len(image) // 16, 1)].astype(float), axis=1)
-    noise = scatter(steps[np.isfinite(steps) & (steps != 0)]) / np.sqrt(2)
-    spike, height = _spike(image, x, y)
-    return (spike > limit * height) & (spike > _NSIGMA * noise)
+    steps = steps[np.isfinite(steps) & (steps != 0)]
+    limit = max(_LEAST, _OVER_STARS * known[known.size * 2 // 3]) if known.size else _LEAST
+    return Sharpness(image, limit, scatter(steps) / math.sqrt(2) if steps.size else math.inf)

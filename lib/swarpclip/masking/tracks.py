@@ -88,6 +88,8 @@ def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, f
     faint = np.abs(profile - base) < np.maximum(3 * noise, 0.25)
     wings = max(int(np.append(faint[_SIDE::side][1:9], True).argmax()) for side in (1, -1))
     sigma = math.sqrt(max(sigmas[best] ** 2 - 1 / 12, 0.2**2))
+    if len(levels) < 2 and sigma > 0.8:
+        return None
     return float(found[best] / expected[best] * sigmas[best] / sigma), 2.355 * sigma, wings
 
 
@@ -135,7 +137,12 @@ class _Search:
         if nsigma < SIGNIFICANT or length < max(lines.SHORTEST, 8 * line.reach):
             return None
         section = _cross_section(_turned(field.residual, transposed), view[1], line)
-        if section is None or section[0] <= 0 or section[1] > _WIDEST or not _is_even(lines.row_sums(*view, line)):
+        if (
+            section is None
+            or section[0] <= 0
+            or section[1] > min(_WIDEST, length / 12)
+            or not _is_even(lines.row_sums(*view, line))
+        ):
             return None
         (peak, fwhm, wings), core = section, self._bins(line, max(line.reach / 2, 0.5), transposed)
         explained = np.average(field.allowance[core], weights=field.weight[core] + 1e-6)

@@ -109,12 +109,14 @@ def _rivals(task: Task, rows: Integers, columns: Integers) -> Image:
 
 def read_maps(task: Task, codes: Array, depth: Array) -> Maps:
     sigma, gain, _ = task.record.photometry
-    level, peak = (_in_sigma(task.file.scene_map(name, task.record.bins), task) for name in ("LEVEL", "PEAK"))
+    planes = (task.file.scene_map(name, task.record.bins) for name in ("LEVEL", "PEAK", "SPREAD"))
+    level, peak, spread = (_in_sigma(plane, task) for plane in planes)
     return Maps(
         residual=decode(codes),
         valid=codes != BLANK,
         level=level,
         peak=peak,
+        spread=spread,
         depth=depth,
         shot=min(1 / (gain * sigma), _BRIGHTEST) if gain * sigma else 0.0,
         saturation=min(task.neighbours.saturation / sigma if sigma else math.inf, 2 * _BRIGHTEST),

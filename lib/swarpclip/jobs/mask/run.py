@@ -168,6 +168,7 @@ def maskmap(
     tracks: bool = True,
     protect_stars: bool = True,
     grow: bool = True,
+    borders: bool = True,
     calibrate: bool = True,
     pairs: str = "both",
     output_dir: Path | None = None,
@@ -189,7 +190,7 @@ def maskmap(
     settings = config if isinstance(config, Config) else Config()
     if config is not None and not isinstance(config, Config):
         settings.read(os.fspath(config))
-    chosen = dict(zip(ADDITIONS, (diffuse, tracks, protect_stars, grow, calibrate), strict=True))
+    chosen = dict(zip(ADDITIONS, (diffuse, tracks, protect_stars, grow, borders, calibrate), strict=True))
     method = Method(
         filters=choose_filters(boxes, nsigma, counts, false_rate, defaults=configured_filters(settings, boxes)),
         independent=independent,
