@@ -1,6 +1,7 @@
 """Messages for the user. The library only logs; `cli.console` decides what is shown."""
 
 import logging
+import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -49,21 +50,19 @@ class Remarks:
         self._names.clear()
 
 
-class _Collector(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage())
-
-
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """A list that gains every warning logged inside the block."""
-    collector = _Collector()
-    log.addHandler(collector)
+    """A list that gains every warning that this thread logs inside the block."""
+    messages: list[str] = []
+    thread = threading.get_ident()
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING and threading.get_ident() == thread:
+            messages.append(record.getMessage())
+        return True
+
+    log.addFilter(collect)
     try:
-        yield collector.messages
+        yield messages
     finally:
-        log.removeHandler(collector)
+        log.removeFilter(collect)

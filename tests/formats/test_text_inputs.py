@@ -138,44 +138,8 @@ def clear_result_or_error(call):
         assert call() is not None
 
 
-tokens = st.sampled_from(
-    [
-        *[
-            "0",
-            "-1",
-            "1",
-            "2",
-            "90",
-            "1e308",
-            "1e-320",
-            "1e999",
-            "nan",
-            "Y",
-            "N",
-            "@",
-            "@l",
-            "$",
-            "${",
-            ",",
-            ";",
-            '"',
-            "'",
-            "#",
-            "=",
-            "MANUAL",
-            "FIT",
-            "MOST",
-            "PIXEL",
-            "AIT",
-            "ZPN",
-            "1:2:3",
-            "a.fits",
-            "[",
-            "]",
-        ],
-        "9" * 5000,
-    ]
-)
+TOKENS = "0 -1 1 2 90 1e308 1e-320 1e999 nan Y N @ @l $ ${ , ; \" ' # = MANUAL FIT MOST PIXEL AIT ZPN 1:2:3 a.fits [ ]"
+tokens = st.sampled_from([*TOKENS.split(), "9" * 5000])
 scraps = st.lists(tokens | st.text(max_size=5), max_size=3).map(" ".join)
 
 

@@ -1,7 +1,6 @@
 """Write FITS images piece by piece, so that none is ever whole in memory."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -49,19 +48,3 @@ class ImageWriter:
                 # The kernel cannot report why it failed; writing the row's last byte again raises the reason.
                 os.pwrite(file.fileno(), b"\0", position + rows * self._pitch + row.nbytes - 1)
                 raise SwarpClipError("only part of it was accepted; the disk may be full")
-
-
-def compress(source: str, target: str, *, lossless: bool) -> None:
-    """Write a plain image again, tile-compressed. Lossy values keep 1/16 of the noise, and exact zeros."""
-    from astropy.io import fits
-
-    with warnings.catch_warnings(action="ignore"), fits.open(source, memmap=True) as plain:
-        options: dict[str, Any] = {"compression_type": "RICE_1"}
-        if plain[0].data.dtype.kind == "f" and lossless:
-            options = {"compression_type": "GZIP_2", "quantize_level": 0}
-        elif plain[0].data.dtype.kind == "f":
-            options |= {"quantize_level": 16, "quantize_method": 2, "dither_seed": 1}
-        with open(target, "wb") as file:
-            fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(plain[0].data, plain[0].header, **options)]).writeto(
-                file
-            )

@@ -135,7 +135,8 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
     "Computing": (
         K("NTHREADS", "int", "0", "Threads; 0 uses every core, -n all but n", low=-4096, high=4096, short=True),
         K("SCHEDULER", "text", "", "Address of a Dask scheduler to run on, instead of local threads"),
-        K("COMBINE_BUFSIZE", "int", "256", "Megabytes at most for the resampled pixels of one tile", low=1),
+        K("COMBINE_BUFSIZE", "int", "256", "Megabytes for resampled pixels, shared by the threads; each takes 32 to 128 "
+          "unless this is less", low=1),
         K("TILE_SIZE", "int", "0", "Size of the tiles that are stacked at once, rounded up to a multiple of 32; 0 is "
           "automatic", "axis", low=0, high=8192),
     ),

@@ -29,6 +29,16 @@ def is_stream(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
+def check_room(path: str, size: int) -> None:
+    """Fail now, not hours later, if the disk that is to hold `path` has not this many bytes free."""
+    disk = os.statvfs(os.path.dirname(os.path.realpath(path)))
+    free = disk.f_bfree * disk.f_frsize
+    if size > free and disk.f_blocks and not is_stream(path):
+        raise SwarpClipError(
+            f"cannot write {path}: it needs {size / 1e6:,.1f} MB and the disk has {free / 1e6:,.1f} free"
+        )
+
+
 def _remove_abandoned(folder: str) -> None:
     """Delete the partial files of runs on this machine that were killed."""
     with contextlib.suppress(OSError):

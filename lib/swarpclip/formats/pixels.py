@@ -35,6 +35,13 @@ def _read_stored(plane: Plane, box: Box, out: Array) -> None:
             raise SwarpClipError(_CHANGED)
 
 
+def read_stored(plane: Plane, box: Box) -> Array:
+    """The values as the file holds them, before BSCALE, BZERO and BLANK."""
+    stored = np.empty(box.shape, PIXEL_TYPES[plane.bitpix])
+    _read_stored(plane, box, stored)
+    return stored
+
+
 def read_into(plane: Plane, box: Box, out: Array, scale: float = 1.0) -> None:
     """Put the physical values times `scale` at the start of each row of a float array; BLANK becomes NaN."""
     kind = np.dtype(PIXEL_TYPES[plane.bitpix])
@@ -67,8 +74,7 @@ def read(plane: Plane, box: Box | None = None, dtype: Any = np.float32) -> Array
 def read_flags(plane: Plane, box: Box) -> tuple[Array, Mask]:
     """The low 32 bits of each value as int32, and where there is a value."""
     if plane.bitpix == 64 and plane.bscale == 1:
-        stored = np.empty(box.shape, np.int64)
-        _read_stored(plane, box, stored)
+        stored = read_stored(plane, box)
         return stored.astype(np.int32) + np.int64(int(plane.bzero) % 2**32).astype(np.int32), stored != plane.blank
     values = read(plane, box, np.float64)
     present = np.abs(values) < 2.0**63

@@ -122,5 +122,5 @@ def expand_inputs(arguments: Iterable[str | os.PathLike[str]]) -> list[str]:
             parts = [part.strip() for part in re.split(r",(?![^\[]*\])", argument) if part.strip()]
         for part in parts:
             is_list = part.startswith("@") and not os.path.exists(part)
-            names += read_list(part[1:]) if is_list else [_existing(part) or part]
+            names += read_list(part[1:]) if is_list else split_names(part) or [part]
     return names

@@ -28,7 +28,7 @@ class ClipResult:
 
 def _numbers(name: str, given: ArrayLike) -> Array:
     try:
-        array = np.ma.asarray(given)
+        array: Array = np.ma.asarray(given)
         return np.ma.filled(array if array.dtype.kind == "f" else array.astype(float), np.nan)
     except (TypeError, ValueError):
         raise SwarpClipError(f"{name} must be numbers, in arrays of one shape") from None

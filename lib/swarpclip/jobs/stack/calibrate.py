@@ -146,7 +146,7 @@ def calibrate(request: Request) -> Calibration:
         return unusable
     if method.flags:
         return Calibration(placement, source)
-    if frame.resampled and not method.resample:
+    if frame.resampled:
         return _first_stage(frame, placement, source, method)
     measured = noise.measure(source, options)
     if measured is None:

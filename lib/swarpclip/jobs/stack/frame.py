@@ -59,7 +59,7 @@ class Frame:
     saturation: float
     exposure: float
     start: float | None  # Modified Julian date.
-    resampled: bool  # Whether it is the output of a first stage, ours or SWarp's.
+    resampled: bool  # Whether this is a second stage, and the frame comes from a first: ours or SWarp's.
     cards: Header  # The few cards that outputs need: COPY_KEYWORDS, and those of a first stage.
     extra_axes: tuple[int, Header]
 

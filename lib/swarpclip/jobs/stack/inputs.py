@@ -42,6 +42,9 @@ class _Finder:
         self._last_scanned = dict([*self._last_scanned.items(), (path, hdus)][-4:])
         return hdus
 
+    def _is_first_stage(self, header: Header) -> bool:
+        return "COMIN1" in header and not self.config["RESAMPLE"]
+
     def _sky_images(self, path: str, hdus: list[Hdu], selector: str) -> list[Hdu]:
         images = selection.select(path, hdus, selector)
         if selector:
@@ -81,7 +84,7 @@ class _Finder:
             return self._partners(name, chosen, hdus, "WEIGHT_IMAGE")
         suffix = self.config["WEIGHT_SUFFIX"]
         name = names.find_companion(path, suffix)
-        if name is None and "COMIN1" in chosen[0].header:
+        if name is None and self._is_first_stage(chosen[0].header):
             name = names.find_companion(path, ".weight.fits")
         if name is None:
             expected = names.stem(path) + suffix
@@ -143,7 +146,7 @@ class _Finder:
             saturation=self._photometry(plane.name, header, index, "SATLEV"),
             exposure=next(filter(None, exposures), 0.0),
             start=metadata.start_mjd(header),
-            resampled="COMIN1" in header,
+            resampled=self._is_first_stage(header),
             cards={key: value for key, value in header.items() if key in copied or _FIRST_STAGE_KEYS.fullmatch(key)},
             extra_axes=metadata.extra_axes(header, hdu.axes),
         )

@@ -99,7 +99,7 @@ class _Search:
             return None
         finally:
             log.setLevel(level)
-        if original.resampled or bool(original.astrometry.system) != bool(frame.astrometry.system):
+        if "BACKSUBF" in original.cards or bool(original.astrometry.system) != bool(frame.astrometry.system):
             return None
         box = footprint(original.astrometry, original.shape, frame.astrometry, frame.shape)
         fits = box.width >= frame.shape[1] - 2 and box.height >= frame.shape[0] - 2
@@ -127,7 +127,7 @@ def frame_records(plan: Plan, calibrations: Sequence[Calibration]) -> list[Frame
     records, remarks, search = [], Remarks(), None
     for frame, done in zip(plan.frames, calibrations, strict=True):
         area = done.placement.footprint if done.source else Box(0, 0, 0, 0)
-        if plan.method.resample or not frame.resampled:
+        if not frame.resampled:
             records.append(_own_record(frame, area))
         elif "ORIGWCS" in frame.cards and "ORIGPATH" in frame.cards:
             records.append(_remembered(frame, area))

@@ -117,7 +117,7 @@ def make_plan(arguments: Sequence[str], config: Config) -> Plan:
     else:
         automatic = aligned.shared_header(frames, config)
     grid = gridding.final_grid(automatic, given, frames, config)
-    if not config["RESAMPLE"] and (bare := [f.name for f in frames if f.resampled and not f.weight]):
+    if bare := [frame.name for frame in frames if frame.resampled and not frame.weight]:
         log.warning(
             "%s: without WEIGHT_TYPE MAP_WEIGHT the blank borders of resampled frames count as data", some(bare)
         )

@@ -11,7 +11,8 @@ from swarpclip.arrays import Array
 from swarpclip.errors import blaming
 from swarpclip.formats import cliplog
 from swarpclip.formats.cards import Card
-from swarpclip.formats.images import ImageWriter, compress
+from swarpclip.formats.compression import compress
+from swarpclip.formats.images import ImageWriter
 from swarpclip.formats.outliers import TableSettings, TableWriter
 from swarpclip.formats.outputs import Outputs, is_stream
 from swarpclip.jobs.stack.calibrate import Calibration

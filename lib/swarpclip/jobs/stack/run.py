@@ -13,7 +13,7 @@ from swarpclip.formats import votable
 from swarpclip.formats.config import Config, nearest_keyword
 from swarpclip.formats.images import image_header
 from swarpclip.formats.keywords import KEYWORDS
-from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.outputs import Outputs, check_room
 from swarpclip.formats.text import expand_inputs
 from swarpclip.jobs.engine import Engine, open_engine
 from swarpclip.jobs.stack import headers, tiling
@@ -96,8 +96,10 @@ def _combine(
         counts="count" in products.images,
         outliers=bool(products.table or products.log),
     )
-    budget = min(config["COMBINE_BUFSIZE"] << 20, tiling.LARGEST_BUFFER)
-    size = tiling.tile_size(layers, config.pair("TILE_SIZE"), budget)
+    buffer = tiling.buffer_size(config["COMBINE_BUFSIZE"], 1 if config["SCHEDULER"] else engine.threads)
+    size = tiling.tile_size(area, layers, config.pair("TILE_SIZE"), buffer, engine.threads)
+    covered = min(sum(layer.footprint.area for layer in layers), area.area)
+    check_room(products.images["image"], 4 * covered)
     tiles = engine.map(stack_tile, tiling.tasks(area, size, layers, recipe))
     header = headers.stack_cards(plan, headers.depth_of(plan, calibrations))
     tally = products.write(progress(tiles, tiling.tile_count(area, size), "stacking"), recipe, header, calibrations)

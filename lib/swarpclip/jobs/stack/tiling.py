@@ -9,8 +9,8 @@ from swarpclip.arrays import Box, Integers
 from swarpclip.jobs.stack.layers import Layer
 from swarpclip.jobs.stack.tiles import TILE_STEP, Recipe, Task
 
-_BEST_AREA = 1 << 17  # Larger tiles leave the processor's cache; smaller ones spend their time in Python.
-LARGEST_BUFFER = 128 << 20
+_AREAS = 1 << 15, 1 << 18  # Smaller tiles spend their time in Python; larger ones leave the processor's cache.
+_BUFFERS = 32, 128  # Megabytes per thread, for the same reasons.
 _MOST_LINES = 1024
 
 
@@ -35,17 +35,33 @@ def _rounded_up(size: float) -> int:
     return max(math.ceil(size / TILE_STEP), 1) * TILE_STEP
 
 
-def tile_size(layers: Sequence[Layer], wanted: tuple[int, int], budget: int) -> tuple[int, int]:
-    """(width, height): as wanted, or where that is 0 such that a tile's layers take about `budget` bytes at most."""
-    footprints = [layer.footprint for layer in layers]
-    area = float(_BEST_AREA)
+def _rows_run_along_x(layers: Sequence[Layer]) -> bool:
+    """Whether most frames are unrotated. Then wide tiles read them in fewer, longer pieces."""
+    votes = []
+    for layer in layers[:: -(-len(layers) // 9)]:
+        box = layer.footprint
+        x, y = (box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2
+        dx, dy = np.diff(layer.resampling.mapping.at(np.array([x, x + 1]), np.array([y, y])))[:, 0]
+        votes.append(abs(dy) < 0.1 * abs(dx))
+    return 2 * sum(votes) > len(votes)
+
+
+def buffer_size(megabytes: int, threads: int) -> int:
+    """Bytes for the layers of one tile, if that many threads of one process share that many megabytes."""
+    return min(max(megabytes // threads, min(megabytes, _BUFFERS[0])), _BUFFERS[1]) << 20
+
+
+def tile_size(
+    area: Box, layers: Sequence[Layer], wanted: tuple[int, int], buffer: int, threads: int
+) -> tuple[int, int]:
+    """(width, height): as wanted, or where that is 0 such that every thread has work and the layers fit the buffer."""
+    best = size = float(min(max(area.area / (6 * threads), _AREAS[0]), _AREAS[1]))
     for _ in range(2):
         # A tile also meets frames that only touch it.
-        margin = int(math.sqrt(area))
-        depth = len(deepest_overlap([box.grown(margin) for box in footprints])) if footprints else 1
-        area = min(_BEST_AREA, budget / (8 * depth))
-    width = _rounded_up(wanted[0] or math.sqrt(2 * area))
-    return width, _rounded_up(wanted[1] or area / width - TILE_STEP + 1)
+        depth = len(deepest_overlap([layer.footprint.grown(int(math.sqrt(size))) for layer in layers]))
+        size = min(best, buffer / (8 * depth))
+    width = _rounded_up(wanted[0] or math.sqrt(size * (4 if _rows_run_along_x(layers) else 1)))
+    return width, _rounded_up(wanted[1] or size / width - TILE_STEP + 1)
 
 
 def tasks(area: Box, size: tuple[int, int], layers: Sequence[Layer], recipe: Recipe) -> Iterator[Task]:
