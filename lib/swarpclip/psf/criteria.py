@@ -1,5 +1,7 @@
 """Whether a star triggers a filter: without noise, as in the paper, and with it."""
 
+import functools
+
 import numpy as np
 from scipy import special
 
@@ -8,6 +10,7 @@ from swarpclip.masking.thresholds import BoxFilter, outlier_probability
 from swarpclip.psf.scenes import Residuals
 
 THRESHOLDS = tuple(half / 2 for half in range(2, 13))
+_REACH, _STEPS = 7, 1 << 14
 
 
 def clip_rule(nsigma: float) -> BoxFilter:
@@ -23,6 +26,8 @@ def outlier_counts(significance: Array, nsigma: float) -> Integers:
 def _box_sums(values: Array, box: int) -> Doubles:
     """Sums over each square that fits inside the last two axes; a larger box takes the whole stamp."""
     side = min(box, values.shape[-1])
+    if side == values.shape[-1]:
+        return values.sum(axis=(-2, -1), keepdims=True, dtype=float)
     total = np.zeros((*values.shape[:-2], values.shape[-2] + 1, values.shape[-1] + 1))
     total[..., 1:, 1:] = values.cumsum(axis=-1, dtype=float).cumsum(axis=-2)
     return total[..., side:, side:] - total[..., side:, :-side] - total[..., :-side, side:] + total[..., :-side, :-side]
@@ -38,10 +43,28 @@ def fullest_box(significance: Array, rule: BoxFilter) -> Integers:
     return counts
 
 
-def _poisson_tail(count: int, mean: Doubles) -> Doubles:
-    """The chance of at least `count` events, interpolated in a table, since there is a mean for every pixel."""
-    roots = np.linspace(max(count**0.5 - 4, 0), count**0.5 + 4, 400)
-    return np.interp(np.sqrt(np.maximum(mean, 0)), roots, special.gammainc(count, roots**2))
+@functools.lru_cache(maxsize=256)
+def _table(count: int) -> Array:
+    """For `_normal` (count 0) or `_poisson_tail`."""
+    steps = np.linspace(-_REACH, _REACH, _STEPS + 1)
+    values = special.gammainc(count, np.maximum(count**0.5 + steps, 0) ** 2) if count else special.ndtr(steps)
+    return values.astype(np.float32)
+
+
+def _looked_up(count: int, places: Array) -> Array:
+    """There is a value for every pixel of every frame and scene, and a table is five times faster than the function."""
+    index = np.clip((places + _REACH) * (_STEPS / _REACH / 2) + 0.5, 0, _STEPS)
+    return _table(count)[index.astype(np.intp)]
+
+
+def _normal(margin: Array) -> Array:
+    """The chance that unit Gaussian noise stays below `margin`."""
+    return _looked_up(0, margin)
+
+
+def _poisson_tail(count: int, mean: Array) -> Array:
+    """The chance of at least `count` events."""
+    return _looked_up(count, np.sqrt(np.maximum(mean, 0)) - count**0.5)
 
 
 def _scatter(frames: int) -> float:
@@ -66,8 +89,8 @@ def _added_chance(before: Array, after: Array, error: Array, threshold: Array, r
         raised = ((margin > 0.02 - rule.nsigma) & (after != before)).any(axis=(1, 2))
         if not raised.any():
             continue
-        now = special.ndtr(margin[raised] / rest[raised])
-        then = special.ndtr((sign * before[raised] - threshold[raised]) / scatter)
+        now = _normal(margin[raised] / rest[raised])
+        then = _normal((sign * before[raised] - threshold[raised]) / scatter)
         if rule.count == 1:
             spared[raised] *= np.exp(-np.maximum((now - then).sum(axis=(1, 2), dtype=float), 0))
             continue

@@ -67,24 +67,25 @@ def exponents(groups: Sequence[int], degrees: Sequence[int], most: int) -> list[
     return terms
 
 
-def _lanczos_matrix(size: int, offsets: Doubles) -> Doubles:
+def _lanczos_matrix(size: int, offsets: Doubles, order: int) -> Doubles:
     """Rows that interpolate `size` samples at these offsets from the central one; zero is assumed outside."""
-    positions = np.clip(size // 2 + offsets, -4, size + 3)
-    taps = np.floor(positions).astype(int)[:, None] + np.arange(-2, 4)
+    positions = np.clip(size // 2 + offsets, -order - 1, size + order)
+    taps = np.floor(positions).astype(int)[:, None] + np.arange(1 - order, order + 1)
     distance = taps - positions[:, None]
-    weights = np.sinc(distance) * np.sinc(distance / 3)
-    matrix = np.zeros((len(offsets), size + 16))
-    np.put_along_axis(matrix, taps + 8, weights / weights.sum(axis=1, keepdims=True), axis=1)
-    return matrix[:, 8:-8]
+    weights = np.sinc(distance) * np.sinc(distance / order)
+    margin = 2 * order + 2
+    matrix = np.zeros((len(offsets), size + 2 * margin))
+    np.put_along_axis(matrix, taps + margin, weights / weights.sum(axis=1, keepdims=True), axis=1)
+    return matrix[:, margin:-margin]
 
 
-def interpolator(size: int, step: float, offsets: Array, oversampling: int = 1) -> Doubles:
-    """The matrix that takes `size` samples, `step` pixels apart, to these pixel offsets from the central one.
+def interpolator(size: int, step: float, offsets: Array, oversampling: int = 1, order: int = 3) -> Doubles:
+    """The Lanczos matrix that takes `size` samples, `step` pixels apart, to these pixel offsets from the central one.
 
     With `oversampling`, each pixel is the mean of that many points, as in the co-adder.
     """
     shifts = (np.arange(oversampling) + 0.5) / oversampling - 0.5
-    return np.mean([_lanczos_matrix(size, (offsets + shift) / step) for shift in shifts], axis=0)
+    return np.mean([_lanczos_matrix(size, (offsets + shift) / step, order) for shift in shifts], axis=0)
 
 
 def render(image: Array, step: float, x: Doubles, y: Doubles) -> Doubles:

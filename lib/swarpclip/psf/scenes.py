@@ -83,9 +83,10 @@ def _routes(size: int, step: float, pixel: float, oversampling: int, radius: int
     offsets = np.arange(-radius, radius + 1) - centre
     direct = interpolator(size, step, offsets, oversampling)
     reach = math.ceil(radius / pixel) + 4
+    # The frame's pixels sample the true PSF, so that step must add no error of its own.
     routes = [
         interpolator(2 * reach + 1, pixel, offsets - start, oversampling)
-        @ interpolator(size, step, start + pixel * np.arange(-reach, reach + 1))
+        @ interpolator(size, step, start + pixel * np.arange(-reach, reach + 1), order=10)
         for start in pixel * np.arange(4) / 4 - centre
     ]
     matrices = np.array([direct, np.mean(routes, axis=0), routes[shift]], np.float32)

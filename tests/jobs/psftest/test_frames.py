@@ -75,9 +75,14 @@ def test_wrong_flux_scale_is_unsafe_until_the_header_corrects_it():
     result = psfhomtest(saved(hdus))
     assert result.responsible == ("f3.fits",)
     assert result.frames[0].flux_ratio == pytest.approx(1.6, rel=0.02)
-    assert "FLXSCALE" in result.warnings[0]
+    assert "FLXSCALE" in result.warnings[-1]
     hdus[3].header["FLXSCALE"] = 1 / 1.6
     assert psfhomtest(saved(hdus)).safe
+
+
+def test_bright_stars_that_share_a_box_are_pointed_out():
+    hdus = [frame(seed, ROUND.dilate(1.2**seed), np.full(len(STARS), 5000)) for seed in range(3)]
+    assert "close together" in psfhomtest(saved(hdus)).warnings[0]
 
 
 def test_astrometric_error_is_unsafe():

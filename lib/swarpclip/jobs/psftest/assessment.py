@@ -46,6 +46,8 @@ def _warn(survey: Survey, frames: Sequence[FrameResult], worst: WorstCase) -> No
         log.warning("one exposure has nothing to be compared with; give all the frames of the stack")
     if worst.ripple > 0.5:
         log.warning("stars this sharp and bright may be clipped for resampling errors alone, whatever the verdict")
+    if survey.crowded and worst.peaks.max() > 1:
+        log.warning("bright stars lie close together; tested one at a time, they may still trigger the largest box")
     if worst.error > 0.5 and not all(frame.safe for frame in frames):
         log.warning(
             "the PSFs' own noise reaches %.1f sigma at this flux, so the verdict may be too strict", worst.error

@@ -78,8 +78,18 @@ def _brightest(chips: Sequence[Measured], sites: Sequence[Sequence[Spot]]) -> fl
     return min(seen, max(limits, default=seen))
 
 
-def survey_frames(names: Sequence[str], config: Config, gain: Numbers, pixel_scale: Numbers) -> Survey:
-    """Weights, gain, saturation, flux scale and astrometry are those that swarp-clip would use with `config`."""
+def _is_crowded(chip: Measured, box: int, brightest: float) -> bool:
+    x, y = chip.stars.x, chip.stars.y
+    across, up = x - x[:, None], np.abs(y - y[:, None])
+    together = ((across >= 0) & (across < box) & (up < 0.75 * box)) @ np.minimum(chip.fluxes, brightest)
+    return bool(together.max() > 1.9 * brightest)
+
+
+def survey_frames(names: Sequence[str], config: Config, gain: Numbers, pixel_scale: Numbers, box: int) -> Survey:
+    """Weights, gain, saturation, flux scale and astrometry are those that swarp-clip would use with `config`.
+
+    `box` is the side of the largest filter.
+    """
     frames = _frames(names, config, gain)
     paths = tuple({frame.file_index: frame.file for frame in frames}.values())
     sky = _sky(frames, pixel_scale)
@@ -97,4 +107,6 @@ def survey_frames(names: Sequence[str], config: Config, gain: Numbers, pixel_sca
     sites = tuple(tuple(_view(spot, chips[spot.chip], pixels[spot.chip], angle) for spot in site) for site in spots)
     noise = float(np.median([chip.noise for chip in chips]))
     files = tuple(path for frame in frames for path in frame.paths)
-    return Survey(paths, sites, noise, float(f"{_brightest(chips, spots) / noise:.3g}"), files)
+    brightest = _brightest(chips, spots)
+    crowded = any(_is_crowded(chip, box, brightest) for chip in chips)
+    return Survey(paths, sites, noise, float(f"{brightest / noise:.3g}"), files, crowded)

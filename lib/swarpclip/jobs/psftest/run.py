@@ -32,7 +32,9 @@ def _in_range(value: float, what: str, low: float, high: float) -> float:
     return float(value)
 
 
-def _survey(names: Sequence[str], config: Config, gain: Numbers, sky_noise: Numbers, pixel_scale: Numbers) -> Survey:
+def _survey(
+    names: Sequence[str], config: Config, gain: Numbers, sky_noise: Numbers, pixel_scale: Numbers, box: int
+) -> Survey:
     if not names:
         raise SwarpClipError("no input; give PSFEx models or FITS frames")
     models = [name for name in names if is_model(name)]
@@ -47,7 +49,7 @@ def _survey(names: Sequence[str], config: Config, gain: Numbers, sky_noise: Numb
         raise SwarpClipError("the sky noise of frames is measured; --sky-noise is for PSFEx models")
     from swarpclip.jobs.psftest.frames import survey_frames
 
-    return survey_frames(names, config, gain, pixel_scale)
+    return survey_frames(names, config, gain, pixel_scale, box)
 
 
 def psfhomtest(
@@ -89,7 +91,7 @@ def psfhomtest(
         names = expand_inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
         storage.retain()
         try:
-            survey = _survey(names, config, gain, sky_noise, pixel_scale)
+            survey = _survey(names, config, gain, sky_noise, pixel_scale, settings.filters[-1].box)
         finally:
             storage.release()
         survey = replace(survey, flux=flux or survey.flux)

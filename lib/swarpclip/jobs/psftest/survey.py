@@ -20,6 +20,7 @@ class Survey:
     """`sites` are places in the field, each with the PSFs of the frames that cover it; views refer to `paths`.
 
     `noise` is the typical sky noise in the views' flux unit, and `flux` the brightest unsaturated star in units of it.
+    `files` are all that were read. In a `crowded` field one box filter can hold several of the brightest stars.
     """
 
     paths: tuple[str, ...]
@@ -27,6 +28,7 @@ class Survey:
     noise: float
     flux: float = DEFAULT_FLUX
     files: tuple[str, ...] = ()
+    crowded: bool = False
 
 
 def per_file(values: Numbers, files: int, what: str, *, zero: bool = False) -> list[float] | None:

@@ -1,0 +1,76 @@
+"""The verdict against what swarp-clip and maskmap then do to the stars of frames with those PSFs."""
+
+import galsim
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from support.psfs import chip, drawn, star_frame, star_grid, write_model
+from swarpclip import stack
+from swarpclip.jobs.mask.run import maskmap
+from swarpclip.jobs.psftest.run import psfhomtest
+
+SIDE, FLUX = 400, 1e4
+STARS = star_grid(SIDE, 66)
+MILD = [galsim.Gaussian(fwhm=width) for width in (3.85, 3.9, 3.95, 4, 4, 4.05, 4.25)]
+WIDE = [galsim.Moffat(beta=3, fwhm=width) for width in (3.4, 3.8, 3.9, 4, 4.1, 4.3, 5.5)]
+
+
+def exposures(profiles):
+    for index, profile in enumerate(profiles):
+        star_frame(profile, STARS, np.full(len(STARS), FLUX), SIDE, index, angle=index).writeto(f"f{index}.fits")
+    models = [write_model(f"f{i}.psf", chip(drawn(profile, 61, 0.5), 0.5)) for i, profile in enumerate(profiles)]
+    return [f"f{index}.fits" for index in range(len(profiles))], models
+
+
+def star_pixels():
+    own = fits.getheader("f0.fits")
+    places = WCS(own).pixel_to_world(*(STARS + np.array([own["CRPIX1"], own["CRPIX2"]]) - 1).T)
+    return np.transpose(WCS(fits.getheader("coadd.fits"), fix=False).world_to_pixel(places))
+
+
+def flux_and_size(frames, **keywords):
+    """Of each star in a stack. The size is the second moment under a Gaussian weight."""
+    stack(frames, **keywords)
+    image = fits.getdata("coadd.fits", memmap=False)
+    y, x = np.indices(image.shape)
+    found = []
+    for across, down in star_pixels():
+        square = (x - across) ** 2 + (y - down) ** 2
+        values, square = image[square < 144].astype(float), square[square < 144]
+        found.append((values.sum(), np.average(square, weights=values * np.exp(-square / 18))))
+    return np.array(found)
+
+
+def damage(frames, config):
+    """The average change of flux and size from the mean stack: after clipping, and after the box filters."""
+    mean = flux_and_size(frames, combine_type="WEIGHTED")
+    clipped = flux_and_size(frames, config=config)
+    maskmap("clipped.tab", paper=True, config=config)
+    masked = flux_and_size(frames, combine_type="WEIGHTED", mask_suffix=".mask.fits")
+    return np.abs([clipped / mean - 1, masked / mean - 1]).mean(axis=1)
+
+
+@pytest.mark.parametrize(("profiles", "ampfrac"), [(MILD, 0.1), (WIDE, 0.3)], ids=["larger A", "higher thresholds"])
+def test_unsafe_settings_change_the_stars_and_the_recommended_ones_do_not(profiles, ampfrac, tmp_path):
+    frames, models = exposures(profiles)
+    (tmp_path / "tested.conf").write_text(f"CLIP_AMPFRAC {ampfrac}\n")
+    result = psfhomtest(models if profiles is MILD else frames, config="tested.conf", write_config="safe.conf")
+    assert {check.verdict for check in (result.clip, *result.filters)} == {"unsafe"}
+    assert bool(result.seeing_bins) == (profiles is WIDE)
+    assert (damage(frames, "tested.conf")[:, 1] > 3e-3).all()
+    clipped, masked = damage(frames, "safe.conf")
+    assert (clipped < 1e-4).all()
+    assert (masked < 1e-3).all()
+
+
+def test_marginal_clip_hits_about_as_many_stars_as_its_chance_says():
+    frames, models = exposures(MILD)
+    clip = psfhomtest(models, ampfrac=0.27).clip
+    stack(frames, clip_ampfrac=0.27)
+    table = fits.getdata("clipped.tab", "OUTLIERS", memmap=False)
+    lost = table[(table["FRAME"] == models.index(clip.frames[0])) & (np.abs(table["NSIGMA"]) > 4)]
+    hit = [(np.hypot(lost["X"] - 1 - x, lost["Y"] - 1 - y) < 10).any() for x, y in star_pixels()]
+    assert (clip.verdict, clip.outliers) == ("marginal", 0)
+    assert 0.5 < np.mean(hit) / clip.chance < 2
