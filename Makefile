@@ -17,6 +17,17 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 bench: $(VENV)/.has-bench
 	"$(BIN)/python" tests/benchmarks/run.py $(ARGS)
 
+demo: $(VENV)/.has-plot
+	"$(BIN)/python" -m swarpclip.simulate build/demo/frames --seeing-scatter 0.005 --track 5 --ghost 1.5 >/dev/null
+	PATH="$(BIN):$$PATH" $(MAKE) -s -f docs/example/Makefile FRAMES=build/demo/frames OUT=build/demo compare
+	"$(BIN)/python" docs/example/picture.py build/demo/before-after.png build/demo/mean.fits build/demo/filtered.fits
+
+paper: $(VENV)/.has-plot
+	"$(BIN)/python" docs/paper/reproduce.py
+
+man: $(VENV)/.has-plot
+	"$(BIN)/python" docs/manual/generate.py
+
 clean:
 	rm -rf build dist *.egg-info
 
