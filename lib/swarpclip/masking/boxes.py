@@ -1,5 +1,6 @@
 """The sliding box filters of Gruen, Seitz & Bernstein (2014), section 2.1, on a frame's own pixels."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from swarpclip.masking.canvas import Kind, Outliers, covered
 from swarpclip.masking.thresholds import BoxFilter
 
 _LARGEST_COMPACT = 5
+_SAME_SIZE = 0.03
 
 
 def kind_of(rule: BoxFilter) -> Kind:
@@ -23,9 +25,11 @@ def on_frame(rule: BoxFilter, scale: float) -> tuple[int, int]:
     Noise is independent only from one of the larger pixels to the next, so boxes are measured in those. The count
     keeps its share of the output pixels in a box, except that one outlier stays enough where it was.
     """
+    if abs(scale - 1) < _SAME_SIZE:
+        return rule.box, rule.count
     side = round(rule.box * max(scale, 1))
-    count = rule.count * (side / scale / rule.box) ** 2
-    return side, 1 if rule.count == 1 else max(round(count), 2)
+    count = math.ceil((rule.count - 0.5) * (side / scale / rule.box) ** 2)
+    return side, 1 if rule.count == 1 else max(count, 2)
 
 
 def apply_filters(

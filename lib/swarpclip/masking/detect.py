@@ -11,7 +11,7 @@ from swarpclip.arrays import Array, Image, Mask
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking import boxes, stars
 from swarpclip.masking.canvas import Kind, Outliers, covered, label, paint_discs
-from swarpclip.masking.diffuse import find_diffuse
+from swarpclip.masking.diffuse import find_diffuse, sky_doubt
 from swarpclip.masking.maps import Field, Maps, middle, sample, scatter, widen
 from swarpclip.masking.method import Method
 from swarpclip.masking.sharpness import Sharpness, measure_sharpness
@@ -22,10 +22,12 @@ from swarpclip.masking.warp import Warp
 _STRONG = 4.5
 _WEAK = 2.5
 _USUAL_NOISE = 0.92  # Of interpolated pixels, over the nominal noise; the default counts are safe up to this.
+_USUAL_BINS = 1.15  # Bins noisier than this show correlated pixels, whose outliers come in clumps.
 _BLOCK = 16  # Bins along the side of the areas in which outliers are counted.
 _SMALL = 40  # Bins, up to which an artifact is compact.
 _FEWEST_BINS = 400  # That give any statistics.
-_SHORT_TRACK = 32
+_SHORT_TRACK = 32  # Bins; shorter ones may be cosmic rays.
+_LONGEST_SPIKE = 128
 _BORDER = 3  # Pixels at a frame's edge, which interpolation leaves out of the comparison.
 
 
@@ -109,35 +111,43 @@ def _small(region: Array) -> Mask:
     return small
 
 
-def _field(maps: Maps, sources: Sources | None, noise: float, hits: Outliers) -> Field:
+def _field(maps: Maps, sources: Sources | None, noise: float, hits: Outliers, method: Method) -> Field:
     residual = (maps.residual - np.float32(middle(sample(maps.residual, maps.valid)))) / np.float32(noise)
     allowance = sources.allowance * np.float32(BIN / noise) if sources else np.zeros_like(residual)
     weight, hit = maps.valid / (1 + np.square(np.minimum(allowance, 1e6))), np.zeros(residual.shape, bool)
     hit.reshape(-1)[hits.bin] = True
     weight[_small(hit)] = 0
-    return Field(residual, weight, allowance, noise / BIN)
+    doubt = sky_doubt(maps) * np.float32(BIN / noise) if method.calibrate else np.zeros_like(residual)
+    return Field(residual, weight, allowance, doubt, noise / BIN)
 
 
 def _paint_track(canvas: Array, track: Track, evidence: Evidence, sources: Sources | None, method: Method) -> None:
-    maps, warp = evidence.maps, evidence.warp
-    columns, rows = track.points(track.reach / 4)
+    maps, warp, spacing = evidence.maps, evidence.warp, min(track.reach / 4, 0.5)
+    columns, rows = track.points(spacing)
     y, x = (np.clip(np.rint(a), 0, n - 1).astype(int) for a, n in zip((rows, columns), maps.valid.shape, strict=True))
     painted = ~(method.brighter_only & (track.peak < 0) & (maps.depth[y, x] <= 2))
     if sources:
-        outshone = widen(sources.height, math.ceil(track.reach) + 1)[y, x]
-        if track.peak < 0 or track.length < _SHORT_TRACK or _radiates(maps.residual[y, x], outshone, track.peak):
-            painted &= outshone < 20 * abs(track.peak)
+        heights = widen(sources.height, math.ceil(track.reach) + 1)[y, x]
+        outshone = heights > 20 * abs(track.peak)
+        if track.peak > 0 and track.length > _SHORT_TRACK:
+            own = widen(maps.residual)[y, x] / BIN
+            free = maps.valid[y, x] & (sources.allowance[y, x] < np.maximum(own, track.peak) / 2)
+            origins = _sources_of(own, free & ~outshone, outshone, round(5 / spacing))
+            outshone = outshone if origins.any() and track.length < _LONGEST_SPIKE else origins
+        painted &= ~outshone
     paint_discs(canvas, warp.of_bins(columns[painted], rows[painted]), track.reach * BIN * warp.scale, Kind.TRACK)
 
 
-def _radiates(residuals: Image, heights: Image, peak: float) -> bool:
-    """Whether a track fades away from a much brighter star, like a diffraction spike or a trail of charge."""
-    free = np.flatnonzero((heights < 20 * peak) & (residuals != 0))
-    if heights.max() < 100 * peak or free.size < 6:
-        return bool(heights.max() >= 100 * peak)
-    outward = residuals[free[np.argsort(np.abs(free - heights.argmax()), kind="stable")]]
-    near, far = outward[: free.size // 3].clip(-30, 30), outward[-(free.size // 3) :].clip(-30, 30)
-    return bool(near.mean() > 2 * far.mean() + 5 / math.sqrt(free.size / 12))
+def _sources_of(brightness: Array, free: Mask, starlit: Mask, span: int) -> Mask:
+    """The starlit stretches of a track toward which it brightens, as a diffraction spike or a trail of charge does."""
+    places, found = np.flatnonzero(free), np.zeros_like(starlit)
+    if places.size < 2 * span:
+        return starlit
+    usual = max(min(middle(part) for part in np.array_split(brightness[places], 4)), 0)
+    for start, end in np.flatnonzero(np.diff(starlit, prepend=False, append=False)).reshape(-1, 2):
+        sides = places[places < start][-span:], places[places >= end][:span]
+        found[start:end] = max(middle(brightness[side]) for side in sides) > 2 * usual + 0.3
+    return found
 
 
 def _paint_diffuse(canvas: Array, signs: Array, warp: Warp) -> int:
@@ -151,7 +161,12 @@ def _paint_diffuse(canvas: Array, signs: Array, warp: Warp) -> int:
 def detect(canvas: Array, evidence: Evidence, method: Method) -> Findings:
     """Paint every artifact on the canvas."""
     maps, warp, outliers = evidence.maps, evidence.warp, evidence.outliers
-    noise, sources, protected, enough = 1.0, None, 0, np.count_nonzero(maps.valid) >= _FEWEST_BINS
+    noise, sources, protected, enough = (
+        1.0,
+        None,
+        0,
+        np.count_nonzero(maps.valid) >= _FEWEST_BINS and min(maps.valid.shape) >= 8,
+    )
     if method.calibrate and enough:
         steps = sample(maps.residual[:, 2:] - maps.residual[:, :-2], maps.valid[:, 2:] & maps.valid[:, :-2])
         noise = max(scatter(steps) / math.sqrt(2), 0.9)
@@ -172,7 +187,8 @@ def detect(canvas: Array, evidence: Evidence, method: Method) -> Findings:
         _grow_compact(canvas, outliers, warp.scale)
     tracks, diffuse, options = [], 0, {"grow": method.grow, "calibrate": method.calibrate}
     if enough and (method.tracks or method.diffuse):
-        searched = _field(maps, sources, noise, outliers[covered(canvas, outliers) & (np.abs(outliers.nsigma) > _WEAK)])
+        hits = outliers[covered(canvas, outliers) & (np.abs(outliers.nsigma) > _WEAK)]
+        searched = _field(maps, sources, noise, hits, method)
         usable = searched.weight > 0
         tracks = find_tracks(searched, maps, **options) if method.tracks else []
         for track in tracks:
@@ -181,6 +197,7 @@ def detect(canvas: Array, evidence: Evidence, method: Method) -> Findings:
             signs = find_diffuse(searched, maps, (usable & (searched.weight == 0)).astype(np.int8), **options)
             signs[method.brighter_only & (signs < 0) & (maps.depth <= 2)] = 0
             diffuse = _paint_diffuse(canvas, signs, warp)
-    larger = [rule for rule in method.filters if rule not in compact]
+    clumping = max(noise * min(warp.scale, 1) / _USUAL_BINS, 1)
+    larger = [replace(rule, count=round(rule.count * clumping)) for rule in method.filters if rule not in compact]
     boxes.apply_filters(canvas, outliers, larger, warp.scale, independent=method.independent)
     return Findings(outliers, noise, tracks, diffuse, protected)

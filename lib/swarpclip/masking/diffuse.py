@@ -6,7 +6,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Image, Integers, Mask
 from swarpclip.masking.canvas import label
-from swarpclip.masking.maps import Field, Maps, gaussian, is_echo, sample, scatter, smooth, widen
+from swarpclip.masking.maps import Field, Maps, gaussian, is_echo, middle, sample, scatter, smooth, widen
 
 SCALES = (1.4, 2.5, 4.5)  # Sigma, in bins.
 _SEED = 6.0  # Significance that starts a region,
@@ -15,7 +15,21 @@ _EDGE = 2.0  # and down to which a region extends.
 _CLIP = 4.0
 # In sigma of a pixel. The sky model sinks around every large artifact, so only a deep hollow is one itself.
 _FAINTEST = {1: 0.08, -1: 0.35}
+_LIGHT_DOUBT = 0.6  # The share of the extended light around by which a sky model may err,
+_EDGE_DOUBT = 0.15  # and its error at the edge of a frame.
+_STEP = 4
 _CERTAIN = 0.5  # A patch this bright is masked however uneven the rest of the frame is.
+
+
+def sky_doubt(maps: Maps) -> Image:
+    """How far the frames' sky models may differ, in sigma of a pixel. Extended light and edges mislead them."""
+    level = maps.level - np.float32(middle(sample(maps.level, maps.valid)))
+    light = np.maximum(widen(level, 1, np.minimum), -2 * widen(level))[1::_STEP, 1::_STEP]
+    valid = maps.valid[1::_STEP, 1::_STEP]
+    nearby = smooth((light - 0.1).clip(0, 3) * valid, gaussian(3)) / (smooth(valid, gaussian(3)) + 1e-3)
+    inland = smooth(widen(widen(valid), 1, np.minimum), gaussian(5))
+    doubt = np.pad(_LIGHT_DOUBT * nearby + _EDGE_DOUBT * (2 - 2 * inland).clip(0, 1), (0, 1), "edge")
+    return doubt.repeat(_STEP, 0).repeat(_STEP, 1)[: level.shape[0], : level.shape[1]].astype(np.float32)
 
 
 def members(labels: Integers, chosen: Integers) -> list[tuple[Integers, Integers]]:
@@ -42,7 +56,9 @@ def _search(field: Field, maps: Maps, found: Array, scale: float, *, grow: bool,
             continue
         allowed = smooth(weight * field.allowance, taps) / cover if allowed is None else allowed
         beside = widen(found == sign, math.ceil(scale)) if grow else False
-        seeds = level - allowed > np.maximum(np.where(beside, np.float32(_WING), np.float32(_SEED)) * error, faintest)
+        seeds = level - allowed - field.sky_doubt > np.maximum(
+            np.where(beside, np.float32(_WING), np.float32(_SEED)) * error, faintest
+        )
         seeds &= weight > 0.5
         if not seeds.any():
             continue
@@ -60,7 +76,7 @@ def _filled(region: Mask, weight: Image) -> Mask:
     for scale, say in ((2.0, 1.0), (6.0, 0.1)):
         votes = votes + say * smooth(region * weight, gaussian(scale))
         cover = cover + say * smooth(weight, gaussian(scale))
-    return widen(widen(region | ((weight < 0.5) & (votes > 0.4 * cover)), 2), 2, np.minimum)
+    return widen(widen(region | ((weight < 0.5) & (votes > 0.4 * cover + 0.002)), 2), 2, np.minimum)
 
 
 def find_diffuse(field: Field, maps: Maps, known: Array, *, grow: bool, calibrate: bool) -> Array:

@@ -36,6 +36,7 @@ class Field:
     residual: Image
     weight: Image
     allowance: Image  # How much of the residual real sources may account for.
+    sky_doubt: Image  # And how much the sky models may.
     sigma: float  # A residual of 1, in units of the sky noise per pixel.
 
 

@@ -44,9 +44,10 @@ def typical(profiles: Doubles, heights: Image, quantile: float) -> Doubles:
     return np.take_along_axis(np.take_along_axis(profiles, order, axis=0), chosen[None], axis=0)
 
 
-def symmetric(shares: Array) -> Doubles:
+def symmetric(shares: Array, limit: Doubles) -> Doubles:
     """What most of each ring has in common, which a hit or a track cannot raise; nothing unless it peaks inward."""
     common = ring_quantiles(shares, 0.4)
     common[:, 0] = 0
     contrast = np.maximum(common[:, 1:4] - 1.5 * common[:, 3:8:2], 0).max(axis=1, keepdims=True)
-    return np.minimum(common, contrast)
+    core = shares[:, RING_OF <= 1].max(axis=1, keepdims=True)
+    return np.minimum(np.minimum(common, contrast), 2 * core * limit[: common.shape[1]])

@@ -15,9 +15,7 @@ _NSIGMA = 8
 
 
 def _at(image: Image, x: Array, y: Array) -> Array:
-    """Pixels, with the image mirrored at its edges."""
-    last_y, last_x = image.shape[0] - 1, image.shape[1] - 1
-    return image[(last_y - abs(last_y - abs(y))).clip(0), (last_x - abs(last_x - abs(x))).clip(0)].astype(float)
+    return image[y.clip(0, image.shape[0] - 1), x.clip(0, image.shape[1] - 1)].astype(float)
 
 
 def _spike(image: Image, x: Integers, y: Integers) -> Array:

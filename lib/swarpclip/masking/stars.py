@@ -21,7 +21,7 @@ _OVER_OTHERS = 1.5  # and over that of other frames at the same place.
 _PHOTOMETRY = 0.1  # The share of any light by which frames may differ in a bin.
 _NEGLIGIBLE = 0.03
 _FAINTEST = 5.0  # Peak of a star worth measuring.
-_BRIGHT = 100.0  # Peak of a star that is also measured for itself.
+_BRIGHT = 30.0  # Peak of a star that is also measured for itself.
 _MOST_STARS = 400
 _CALIBRATORS = 20
 _NEAR_SATURATION = 0.7
@@ -82,6 +82,14 @@ def _calibrators(peaks: _Points, maps: Maps, sky: float) -> tuple[_Points, float
     return peaks[chosen], min(max(middle(widths[chosen]), 0.75), 6.0)
 
 
+def _flux_allowance(maps: Maps, sky: float) -> Image:
+    """For a flux scale that is off, as the brighter bins show it to be."""
+    light = maps.level - np.float32(sky)
+    lit = np.flatnonzero((light > 2) & maps.valid)
+    error = maps.residual.take(lit) * np.sqrt(1 + light.take(lit) * maps.shot) / (BIN * light.take(lit))
+    return np.maximum(light - np.float32(0.3), 0) * np.float32(_PHOTOMETRY + 1.5 * min(abs(middle(error)), 1))
+
+
 def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -> Sources:
     """`noise` is the real scatter of `maps.residual`."""
     sky = middle(sample(maps.level, maps.valid))
@@ -95,7 +103,7 @@ def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -
     stars = _brightest(lit, unsaturated if unsaturated.any() else summits, _MOST_STARS // 2)
     spread = maps.spread - np.float32(2 * middle(sample(maps.spread, maps.valid)))
     tolerance = _OVER_OTHERS * np.minimum(spread + np.minimum(spread, 2).clip(0), 2 * nearby).clip(0)
-    allowance, share, fwhm = np.maximum(maps.level - np.float32(sky + 0.3), 0) * np.float32(_PHOTOMETRY), 0.0, 1.0
+    allowance, share, fwhm = _flux_allowance(maps, sky), 0.0, 1.0
     if stars.heights.size:
         stars, fwhm = _calibrators(stars, maps, sky)
         limit, bright = profiles.ceiling(fwhm), _brightest(lit, summits & (lit.heights > _BRIGHT), _MOST_STARS)
@@ -104,12 +112,12 @@ def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -
         largest, strong = means * np.float32(_PIXEL_OVER_BIN), outliers[np.abs(outliers.nsigma) > 4]
         np.maximum.at(largest.reshape(-1), strong.bin, _difference(strong, maps.shot, ampfrac))
         alone = stars.shares(nearby) <= 2 * limit[profiles.RING_OF] + 2 / stars.heights[:, None]
-        worst = profiles.typical(profiles.ring_quantiles(stars.shares(largest) * alone, 1), stars.heights, 0.6)
+        worst = profiles.typical(profiles.ring_quantiles(stars.shares(largest) * alone, 1), stars.heights, 0.75)
         worst[:, 1] = worst[:, :2].max()
         lit.spread(_MARGIN * profiles.completed(worst, limit, 4), tolerance)
         usual = profiles.typical(profiles.ring_quantiles(stars.shares(means) * alone, 0.8), stars.heights, 0.6)
         lit.spread(1.5 * profiles.completed(usual, limit, 5), allowance)
-        own = profiles.symmetric(bright.shares(means))
+        own = profiles.symmetric(bright.shares(means), limit)
         bright.spread(2 * _MARGIN * _PIXEL_OVER_BIN * profiles.completed(own, limit, 4), tolerance)
         bright.spread(2 * profiles.completed(own, limit, 5), allowance)
         lit[widen(maps.depth, 1, np.minimum)[at] <= 2].spread(limit[None] ** 1.5, tolerance)

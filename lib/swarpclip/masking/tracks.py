@@ -18,8 +18,10 @@ _SIDE = 24  # Of the profile, on each side.
 _WIDEST = 6.0  # FWHM; wider ones are left to the search for diffuse artifacts.
 _WINGS = 0.04  # Masks reach to where a track falls below this, in sigma of a pixel.
 _MOST_TRACKS = 100
-_MOST_FAILURES = 30
-_SEARCHES = 3
+_MOST_FAILURES = 60
+_MOST_CANDIDATES = 2000
+_OVERSHADOWING = 25.0  # Lines that cross a feature this significant may have hidden a faint track, so search again.
+_SEARCHES = 2
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def _is_even(sums: Doubles) -> bool:
     """Whether a line's signal is spread along it, as against lying in a few blobs."""
     found, expected = sums
     parts = np.minimum(8 * np.cumsum(expected) / expected.sum(), 7).astype(int)
-    return middle(np.bincount(parts, found, 8)[np.argsort(np.bincount(parts, found, 8))[:7]]) > 0.5 * found.sum() / 8
+    return bool(np.sort(np.bincount(parts, found, 8))[3] > 0.5 * found.sum() / 8)
 
 
 def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, float, float] | None:
@@ -94,96 +96,81 @@ def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, f
 
 
 class _Search:
+    """Its `signal` is the weighted residual without what is broader than a track; what has been tried has no weight."""
+
     def __init__(self, field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> None:
-        self.field, self.maps, self.grow = field, maps, grow
-        self.noise = 1.0
+        self.field, self.maps, self.grow, self.weight = field, maps, grow, field.weight.copy()
         self.refresh()
-        if calibrate:
-            self.noise = max(scatter(sample(smooth(self.signal, _ACROSS), field.weight > 0.9)) / (6 / 16), 1)
+        smoothed = sample(smooth(self.signal, _ACROSS), field.weight > 0.9) / np.square(_ACROSS).sum()
+        self.noise = max(scatter(smoothed), 1) if calibrate else 1.0
 
     def refresh(self) -> None:
-        """Take out what is broader than a track."""
         residual, weight = self.field.residual, self.field.weight
         broad = smooth(weight * np.clip(residual, -3 * _CLIP, 3 * _CLIP), _BACKGROUND)
-        self.signal = weight * np.clip(residual - broad / (smooth(weight, _BACKGROUND) + 0.01), -_CLIP, _CLIP)
-        self._views: dict[bool, tuple[Image, Image]] = {}
-
-    def view(self, transposed: bool) -> tuple[Image, Image]:
-        if transposed not in self._views:
-            signal, weight = (np.ascontiguousarray(_turned(a, transposed)) for a in (self.signal, self.field.weight))
-            self._views[transposed] = signal, weight
-        return self._views[transposed]
+        self.signal = self.weight * np.clip(residual - broad / (smooth(weight, _BACKGROUND) + 0.01), -_CLIP, _CLIP)
+        self.views = {False: (self.signal, self.weight), True: (self.signal.T.copy(), self.weight.T.copy())}
 
     def candidates(self) -> list[tuple[float, bool, Line]]:
         found = []
-        for transposed in (False, True):
-            signal = self.view(transposed)[0]
+        for transposed, (signal, _) in self.views.items():
             across = 2 * signal
             across[:, 1:] += signal[:, :-1]
             across[:, :-1] += signal[:, 1:]
             across *= 1 / (math.sqrt(6) * self.noise)
             found += [(score, transposed, line) for score, line in lines.candidates(across)]
-        return sorted(found, key=lambda each: -each[0])
+        return sorted(found, key=lambda each: -each[0])[:_MOST_CANDIDATES]
 
     def _bins(self, line: Line, side: float, transposed: bool) -> tuple[Integers, Integers]:
-        rows, columns, _ = _strip(line, side, self.view(transposed)[0].shape[1])
+        rows, columns, _ = _strip(line, side, self.views[transposed][0].shape[1])
         return (columns, rows) if transposed else (rows, columns)
 
-    def measure(self, line: Line, transposed: bool) -> Track | None:
-        """Fit a candidate, and if it is a track, take it out of the field."""
-        field, view = self.field, self.view(transposed)
-        line = lines.fit(*view, line)
+    def _dismiss(self, bins: tuple[Integers, Integers]) -> None:
+        for transposed, view in self.views.items():
+            for image in view:
+                _turned(image, transposed)[bins] = 0
+
+    def _measured(self, line: Line, transposed: bool) -> Track | None:
+        field, view = self.field, self.views[transposed]
         nsigma, length = lines.significance(*view, line) / self.noise, (line.end - line.first) * line.stretch
         if nsigma < SIGNIFICANT or length < max(lines.SHORTEST, 8 * line.reach):
             return None
-        section = _cross_section(_turned(field.residual, transposed), view[1], line)
-        if (
-            section is None
-            or section[0] <= 0
-            or section[1] > min(_WIDEST, length / 12)
-            or not _is_even(lines.row_sums(*view, line))
-        ):
+        section = _cross_section(_turned(field.residual, transposed), _turned(field.weight, transposed), line)
+        if section is None or section[1] > min(_WIDEST, length / 12) or not _is_even(lines.row_sums(*view, line)):
             return None
         (peak, fwhm, wings), core = section, self._bins(line, max(line.reach / 2, 0.5), transposed)
-        explained = np.average(field.allowance[core], weights=field.weight[core] + 1e-6)
-        if explained > 0.5 * peak or is_echo(self.maps, *core):
+        doubt = field.allowance[core] + field.sky_doubt[core] * (fwhm > 2)
+        if np.average(doubt, weights=field.weight[core] + 1e-6) >= 0.5 * peak or is_echo(self.maps, *core):
             return None
         widths = math.sqrt(2 * math.log(max(peak * field.sigma / _WINGS, 8))) if self.grow else 2.0
         reach = max(widths * fwhm / 2.355 + 2 / nsigma, wings * self.grow, 0.5)
         line = lines.extended(*view, line)
-        field.weight[self._bins(line, reach + 0.3, transposed)] = 0
+        bins = self._bins(line, reach + 0.3, transposed)
+        field.weight[bins] = self.weight[bins] = 0
         self.refresh()
         a, b = ((line.offset + line.slope * row, row) for row in (line.first - 0.5, line.end - 0.5))
         ends = ((a[1], a[0]), (b[1], b[0])) if transposed else (a, b)
         return Track(ends, fwhm, reach, line.sign * peak * field.sigma, line.sign * nsigma)
 
+    def examine(self, line: Line, transposed: bool) -> Track | None:
+        """Fit a candidate and take it out of the search; if it is a track, out of the field too."""
+        line = lines.fit(*self.views[transposed], line)
+        track = self._measured(line, transposed)
+        if track is None:
+            self._dismiss(self._bins(line, line.reach, transposed))
+        return track
+
 
 def find_tracks(field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> list[Track]:
     """The tracks, whose bins lose their weight in `field`."""
-    tracks: list[Track] = []
-    search = _Search(field, maps, grow=grow, calibrate=calibrate)
-    failed: list[tuple[bool, Line]] = []
+    search, tracks, failures = _Search(field, maps, grow=grow, calibrate=calibrate), list[Track](), 0
     for _ in range(_SEARCHES):
-        before = len(tracks)
-        for score, transposed, line in search.candidates()[:3000]:
-            if len(tracks) >= _MOST_TRACKS or len(failed) >= _MOST_FAILURES:
+        strongest = 0.0
+        for score, transposed, line in search.candidates():
+            if len(tracks) >= _MOST_TRACKS or failures >= _MOST_FAILURES:
                 return tracks
-            if any(way == transposed and _alike(line, other) for way, other in failed):
-                continue
-            if lines.significance(*search.view(transposed), line) < 0.6 * score * search.noise:
-                continue
-            if track := search.measure(line, transposed):
-                tracks.append(track)
-            else:
-                failed.append((transposed, line))
-        if len(tracks) == before:
+            if lines.significance(*search.views[transposed], line) >= 0.7 * score * search.noise:
+                track, strongest = search.examine(line, transposed), max(strongest, score)
+                tracks, failures = ([*tracks, track], failures) if track else (tracks, failures + 1)
+        if strongest < _OVERSHADOWING:
             break
     return tracks
-
-
-def _alike(line: Line, other: Line) -> bool:
-    """Whether a candidate meets a stronger one of the same sign that came to nothing, at a small angle."""
-    first, end = max(line.first, other.first), min(line.end, other.end)
-    gaps = [line.offset - other.offset + (line.slope - other.slope) * row for row in (first, end)]
-    close = min(map(abs, gaps)) < 4 or gaps[0] * gaps[1] < 0
-    return line.sign == other.sign and end > first and close and abs(line.slope - other.slope) < 0.4
