@@ -12,7 +12,7 @@ from swarpclip.formats import references
 from swarpclip.formats.bintable import padding, table_header
 from swarpclip.formats.cards import Card, Header, as_cards, format_card
 from swarpclip.formats.images import image_header
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.version import VERSION
 
 FORMAT_NAME = "swarp-clip outliers"
@@ -20,7 +20,6 @@ FORMAT_VERSION = 1
 
 ROW = np.dtype([("FRAME", ">i4"), ("X", ">i4"), ("Y", ">i4"), ("NSIGMA", ">f4"), ("MEDIAN", ">f4"), ("DEPTH", ">i2")])
 SCENE = {"LEVEL": ">f4", "PEAK": ">f4", "SPREAD": ">f4", "DEPTH": ">i2"}
-BLANK = -128  # Of the residual maps.
 _NOTES = {
     "FRAME": "Row of FRAMES, from 0",
     "X": "Column of the output grid, from 1",

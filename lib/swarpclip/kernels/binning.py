@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from swarpclip.arrays import Image
+from swarpclip.arrays import Array, Image
 from swarpclip.kernels.jit import inline, kernel
 from swarpclip.kernels.lanes import (
     LANES,
     Lanes,
     bits,
+    convert,
     fma,
     item,
     lane,
@@ -21,6 +22,8 @@ from swarpclip.kernels.lanes import (
 )
 
 BIN = 4
+BLANK = -128  # The code of a bin without data.
+_LARGEST = 61439.0
 LEVEL, PEAK, SPREAD, DEPTH = range(4)  # Planes of the scene.
 _AGREEMENT = 3.0  # Sigma from the median, within which a frame's bin is a reference for the others.
 
@@ -94,9 +97,19 @@ def bin_scene(values: Image, weights: Image, median: Image, depth: Image, scene:
                 scene[DEPTH, row, column] = _max4(deepest, BIN * half)
 
 
+@inline
+def _encoded(sigmas: Lanes) -> Lanes:
+    """Eight even steps in each doubling of 1 + |value|, up to 127, with the value's sign."""
+    size, steps = minimum(abs(sigmas), _LARGEST) + 1, splat(np.float32(0.5))
+    for doublings, factor in ((8, 256.0), (4, 16.0), (2, 4.0), (1, 2.0)):
+        steps, size = where(size >= factor, steps + 8 * doublings, steps), where(size >= factor, size / factor, size)
+    steps = steps + 8 * (size - 1)
+    return where(sigmas < 0, 0 - steps, steps)
+
+
 @kernel
-def compare_bins(means: Image, weights: Image, inverse_gains: Image, level: Image, median: Image) -> None:
-    """Turn `means`, of shape (frames, bins), into their difference from the mean of the other frames, in sigma.
+def compare_bins(means: Image, weights: Image, inverse_gains: Image, level: Image, median: Image, codes: Array) -> None:
+    """Encode the difference of `means`, of shape (frames, bins), from the mean of the other frames, in sigma.
 
     Only frames near the `median` enter that mean, so that a bright artifact leaves no echo in the others.
     """
@@ -115,4 +128,5 @@ def compare_bins(means: Image, weights: Image, inverse_gains: Image, level: Imag
             share = where(mean * mean * weight < _AGREEMENT**2, weight, 0)
             others = total - share
             against_others = (mean - (weighted - share * mean) / others) / sqrt(1 / weight + 1 / others)
-            store(means, frame * bins + i, where(others > 1e-4 * total, against_others, mean * sqrt(weight)))
+            code = _encoded(where(others > 1e-4 * total, against_others, mean * sqrt(weight)))
+            store(codes, frame * bins + i, convert(convert(where(weight > 0, code, BLANK), np.int32), np.int8))

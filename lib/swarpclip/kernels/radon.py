@@ -10,9 +10,10 @@ import numpy as np
 
 from swarpclip.arrays import Image
 from swarpclip.kernels.jit import kernel
-from swarpclip.kernels.lanes import LANES, bits, item, load, maximum, splat, store, total
+from swarpclip.kernels.lanes import LANES, bits, item, load, maximum, minimum, splat, store, total
 
 CELL = 16  # Columns that share one candidate.
+_COUNTED = 2.5  # Sigma up to which a sum counts toward the noise, so that a bright line does not hide itself.
 SCORE, START, SHIFT = range(3)
 
 
@@ -27,6 +28,7 @@ def join(
     larger in one direction, such as banding, lowers the scores in that direction.
     """
     pitch, half = short.shape[1], length // 2
+    cap = np.float32(_COUNTED * math.sqrt(length))
     for top in range(0, rows, length):
         for shift in range(length):
             upper, at = (top + shift // 2) * pitch + margin, (top + shift) * pitch + margin
@@ -35,7 +37,7 @@ def join(
             for x in range(-length, width, LANES):
                 sums = load(short, upper + x) + load(short, lower + x) if whole else load(short, upper + x)
                 store(joined, at + x, sums)
-                sizes, largest = sizes + abs(sums), maximum(largest, abs(sums))
+                sizes, largest = sizes + minimum(abs(sums), cap), maximum(largest, abs(sums))
             noise = max(math.sqrt(min(length, rows - top)), 1.15 * total(sizes) / (width + 0.3 * shift))
             if bits(largest > threshold * noise):
                 for x in range(-shift, width):

@@ -6,12 +6,12 @@ import numpy as np
 
 from swarpclip.arrays import Array, Image
 from swarpclip.kernels import binning, combination
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.kernels.lanes import whole_lanes
 from swarpclip.stacking.combine import Clipped, sorting_network
 from swarpclip.workspace import work_array
 
-NO_DATA = -128
+_TINY = np.finfo(np.float32).tiny
 
 
 @dataclass(frozen=True)
@@ -22,23 +22,16 @@ class Binned:
     scene: Image
 
 
-def encode(sigmas: Image) -> Array:
-    """One signed byte for each value: eight even steps in each doubling of 1 + |value|."""
-    bits = (np.minimum(np.abs(sigmas), np.float32(61439)) + np.float32(1)).view(np.int32)
-    steps = ((bits - ((127 << 23) - (1 << 19))) >> 20).astype(np.int8)
-    return steps * (1 - 2 * np.signbit(sigmas).view(np.int8))
-
-
 def _decoded(code: int) -> float:
     size = (1 + abs(code) % 8 / 8) * 2 ** (abs(code) // 8) - 1
-    return 0.0 if code == NO_DATA else size if code >= 0 else -size
+    return 0.0 if code == BLANK else size if code >= 0 else -size
 
 
 _VALUES = np.array([_decoded(code) for code in (*range(128), *range(-128, 0))], np.float32)
 
 
 def decode(codes: Array) -> Image:
-    """The values of these codes; 0 for NO_DATA."""
+    """The values of these codes; 0 for BLANK."""
     return _VALUES.take(codes.view(np.uint8))
 
 
@@ -63,11 +56,7 @@ def bin_layers(values: Image, weights: Image, inverse_gains: Image, clipped: Cli
     work = work_array("bin extremes", (2, BIN, values.shape[2]))
     binning.bin_residuals(values, weights, clipped.median, clipped.depth, work, means, totals, scene)
     binning.bin_scene(values, weights, clipped.median, clipped.depth, scene)
-    empty = totals == 0
-    means /= totals + empty
-    flat = means.reshape(frames, -1), totals.reshape(frames, -1)
-    binning.compare_bins(*flat, inverse_gains, scene[binning.LEVEL], _median(*flat, inverse_gains))
-    with np.errstate(invalid="ignore"):
-        codes = encode(means)
-    codes[empty] = NO_DATA
+    np.divide(means, np.maximum(totals, _TINY, out=work_array("bin divisors", totals.shape)), out=means)
+    flat, codes = (means.reshape(frames, -1), totals.reshape(frames, -1)), np.empty(means.shape, np.int8)
+    binning.compare_bins(*flat, inverse_gains, scene[binning.LEVEL], _median(*flat, inverse_gains), codes)
     return Binned(codes[:, :, :columns], scene[:, :, :columns])

@@ -20,8 +20,8 @@ _WINGS = 0.04  # Masks reach to where a track falls below this, in sigma of a pi
 _MOST_TRACKS = 100
 _MOST_FAILURES = 60
 _MOST_CANDIDATES = 2000
-_OVERSHADOWING = 25.0  # Lines that cross a feature this significant may have hidden a faint track, so search again.
-_SEARCHES = 2
+_OVERSHADOWING = 15.0  # Lines that cross a feature this significant may have hidden a faint track, so search again.
+_SEARCHES = 3
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,10 @@ def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, f
     if not levels or not weights[core].any():
         return None
     base, top = sum(levels) / len(levels), float(np.average(values[core], weights=weights[core]))
-    outer = seen[1:] & seen[:-1] & (np.abs(places[1:] - 0.5) > line.reach + 1)
-    noise = max(scatter(np.diff(profile)[outer]) / math.sqrt(2), 1 / math.sqrt(totals[_SIDE] + 1e-6))
-    if top - max(levels) < max(0.6 * (top - min(levels)), 3.5 * noise / math.sqrt(line.reach)):
+    outer, white = seen[2:] & seen[:-2] & (np.abs(places[1:-1]) > line.reach + 2), 1 / math.sqrt(totals[_SIDE] + 1e-6)
+    noise = max(scatter((profile[2:] - profile[:-2])[outer]) / math.sqrt(2), white)
+    banding = math.sqrt(max(noise**2 - 2 * white**2, 0))
+    if top - max(levels) < max(0.6 * (top - min(levels)), 3.5 * noise / math.sqrt(line.reach), 5 * banding):
         return None
     near = np.abs(distances) < 2 * line.reach + 1
     sigmas = np.geomspace(0.3, 3.0, 24)
@@ -101,8 +102,7 @@ class _Search:
     def __init__(self, field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> None:
         self.field, self.maps, self.grow, self.weight = field, maps, grow, field.weight.copy()
         self.refresh()
-        smoothed = sample(smooth(self.signal, _ACROSS), field.weight > 0.9) / np.square(_ACROSS).sum()
-        self.noise = max(scatter(smoothed), 1) if calibrate else 1.0
+        self.calibrate, self.noise = calibrate, 1.0
 
     def refresh(self) -> None:
         residual, weight = self.field.residual, self.field.weight
@@ -111,6 +111,9 @@ class _Search:
         self.views = {False: (self.signal, self.weight), True: (self.signal.T.copy(), self.weight.T.copy())}
 
     def candidates(self) -> list[tuple[float, bool, Line]]:
+        if self.calibrate:
+            smoothed = sample(smooth(self.signal, _ACROSS), self.weight > 0.9) / np.square(_ACROSS).sum()
+            self.noise = max(scatter(smoothed), 1)
         found = []
         for transposed, (signal, _) in self.views.items():
             across = 2 * signal
@@ -168,8 +171,8 @@ def find_tracks(field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> lis
         for score, transposed, line in search.candidates():
             if len(tracks) >= _MOST_TRACKS or failures >= _MOST_FAILURES:
                 return tracks
-            if lines.significance(*search.views[transposed], line) >= 0.7 * score * search.noise:
-                track, strongest = search.examine(line, transposed), max(strongest, score)
+            if (left := lines.significance(*search.views[transposed], line) / search.noise) >= 0.7 * score:
+                track, strongest = search.examine(line, transposed), max(strongest, left)
                 tracks, failures = ([*tracks, track], failures) if track else (tracks, failures + 1)
         if strongest < _OVERSHADOWING:
             break

@@ -10,10 +10,10 @@ from swarpclip.arrays import Array, Box, Doubles, Image, Integers
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.hdus import Plane
 from swarpclip.formats.outlier_reader import TableFile
-from swarpclip.formats.outliers import BLANK, FrameRecord, TableSettings
+from swarpclip.formats.outliers import FrameRecord, TableSettings
 from swarpclip.formats.wcs import read_astrometry
 from swarpclip.geometry.lattice import Exact
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking.canvas import Outliers
 from swarpclip.masking.maps import Maps
 from swarpclip.masking.method import Method

@@ -1,19 +1,20 @@
 """The work on one frame: a pure function, which reads that frame's part of the table."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Integers
+from swarpclip.arrays import Array, Box, Integers, Mask
 from swarpclip.formats import pixels
-from swarpclip.formats.outliers import BLANK
 from swarpclip.jobs.mask import views
 from swarpclip.jobs.mask.evidence import Task, read_maps, read_outliers, read_warp
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking import boxes, catalogue
 from swarpclip.masking.canvas import blank_canvas, touched
 from swarpclip.masking.detect import Evidence, Findings, detect
+from swarpclip.masking.maps import widen
 from swarpclip.masking.warp import Warp
 
 
@@ -31,9 +32,20 @@ class FrameMask:
     thumbnail: views.Thumbnail | None = None
 
 
-def _lost(task: Task, canvas: Array, warp: Warp, codes: Array, depth: Array) -> tuple[Integers, Integers]:
+def _near_masks(kept: Array, warp: Warp, shape: tuple[int, ...], taps: int) -> Mask:
+    """The bins that may meet a masked pixel, found cheaply in cells of 4 x 4 bins and blocks of 8 x 8 pixels."""
+    blocks = np.minimum.reduceat(kept, range(0, len(kept), 8)) != 255
+    blocks = widen(blocks, math.ceil((2.2 * BIN * warp.scale + taps / 2 + 1) / 8))
+    rows, columns = np.mgrid[1.5 : shape[0] + 1.5 : 4, 1.5 : shape[1] + 1.5 : 4]
+    x, y = np.nan_to_num(warp.of_bins(columns.ravel(), rows.ravel()) / 8)
+    near = blocks[y.clip(0, blocks.shape[0] - 1).astype(int), x.clip(0, blocks.shape[1] - 1).astype(int)]
+    return near.reshape(rows.shape).repeat(4, 0).repeat(4, 1)[: shape[0], : shape[1]]
+
+
+def _lost(task: Task, canvas: Array, kept: Array, warp: Warp, codes: Array, depth: Array) -> tuple[Integers, Integers]:
     bins, grid = task.record.bins, Box.of_shape(task.settings.grid_shape).binned(BIN)
-    rows, columns = np.nonzero((codes != BLANK) | (depth == 1))
+    near = _near_masks(kept, warp, codes.shape, task.settings.taps)
+    rows, columns = np.divmod(np.flatnonzero(near & ((codes != BLANK) | (depth == 1))), bins.width)
     hit = np.flatnonzero(touched(canvas, warp.of_bins(columns, rows), task.settings.taps))
     rows, columns = rows[hit], columns[hit]
     return (rows + bins.y0) * grid.width + columns + bins.x0, depth[rows, columns].astype(np.int32)
@@ -55,10 +67,11 @@ def mask_frame(task: Task) -> FrameMask:
     else:
         boxes.apply_filters(canvas, outliers, method.filters, warp.scale, independent=method.independent)
         found = Findings(outliers)
+    kept = ~np.packbits(canvas, axis=1)
     return FrameMask(
-        kept=~np.packbits(canvas, axis=1),
+        kept=kept,
         masked=int(np.count_nonzero(canvas)),
-        lost=_lost(task, canvas, warp, codes, depth) if task.file.scene else None,
+        lost=_lost(task, canvas, kept, warp, codes, depth) if task.file.scene else None,
         tracks=len(found.tracks),
         diffuse=found.diffuse,
         protected=found.protected,
