@@ -92,6 +92,8 @@ def _added_chance(before: Array, after: Array, error: Array, threshold: Array, r
         now = _normal(margin[raised] / rest[raised])
         then = _normal((sign * before[raised] - threshold[raised]) / scatter)
         if rule.count == 1:
+            # Over the many pixels of a broad star, the models' noise makes this sum uncertain by a tenth of the sky's.
+            then += 0.1 * in_stamp * (error[raised] > 0.05)
             spared[raised] *= np.exp(-np.maximum((now - then).sum(axis=(1, 2), dtype=float), 0))
             continue
         now, then = (_poisson_tail(rule.count, by_sky + _box_sums(p - in_stamp, rule.box)) for p in (now, then))

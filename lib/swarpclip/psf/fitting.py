@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from swarpclip.arrays import Doubles, Image
+from swarpclip.arrays import Doubles, Image, Mask
 from swarpclip.psf.model import PsfModel, Variable, exponents
 from swarpclip.psf.stars import Sources, cutouts
 
@@ -42,19 +42,41 @@ def _centred(image: Image, stars: Sources, radius: int, turn: Doubles) -> Double
     return stamps
 
 
-def _weights(stamps: Doubles, expected: Doubles, noise: float, gain: float) -> Doubles:
-    """Inverse variances, zero on and around whatever is not the star."""
-    variance = noise**2 + (np.abs(expected) / gain if gain else 0.0) + (_MISMATCH * expected) ** 2
+def _first_guess(profiles: Doubles, fluxes: Doubles) -> tuple[Doubles, float]:
+    """The median profile, with weights by flux but no star deciding alone, and the flux of a star as noisy as it."""
+    weights = np.minimum(fluxes, np.sort(fluxes)[-min(len(fluxes), 8) // 2 - 1])
+    guess = np.quantile(profiles, 0.5, axis=0, weights=weights, method="inverted_cdf")
+    return guess, float((weights * fluxes).sum() / np.sqrt((weights**2).sum()) / 1.25)
+
+
+def _own_pixels(stamps: Doubles, expected: Doubles, variance: Doubles, fwhm: float) -> Mask:
+    """False on and around whatever is not the star."""
     # The first guess is one PSF for the whole chip, so a star may differ from it by a good share.
-    excess = np.nan_to_num((stamps - expected) / np.sqrt(variance + (0.2 * expected) ** 2))
-    foreign = (np.abs(excess) > 5) | (np.abs(ndimage.uniform_filter(excess, (1, 3, 3))) > 1.5)
-    return np.where(ndimage.maximum_filter(foreign, (1, 5, 5)) | np.isnan(stamps), 0.0, 1 / variance)
+    residual, leeway = np.nan_to_num(stamps - expected), 0.2 * expected
+    excess = residual / np.sqrt(variance + leeway**2)
+    foreign = (np.abs(excess) > 5) | (np.abs(ndimage.uniform_filter(excess, (1, 3, 3))) > 1.7)
+    # Such differences are as smooth as the star, and a cosmic ray on it is not.
+    detail = residual - ndimage.uniform_filter(residual, (1, 5, 5))
+    foreign |= detail > 5 * np.sqrt(variance + (leeway * (4 / fwhm) ** 2) ** 2)
+    return ~(ndimage.maximum_filter(foreign, (1, 5, 5)) | np.isnan(stamps))
 
 
-def _polynomial(profiles: Doubles, weights: Doubles, terms: Doubles, guess: Doubles) -> Doubles:
-    """Least-squares planes for `terms` [star, term], kept constant wherever the stars show no variation."""
+def _mean(profiles: Doubles, weights: Doubles, full: Doubles) -> Doubles:
+    """The weighted mean. Where little of the `full` weight is left, the mean at that radius stands in for it."""
+    total, sums = weights.sum(axis=0), (weights * profiles).sum(axis=0)
+    steps = np.arange(len(total)) - len(total) // 2
+    radius = np.hypot(steps, steps[:, None])
+    rings = np.rint(radius).astype(int).ravel()
+    heft, ring_sums, radii = (np.bincount(rings, values.ravel()) for values in (total, sums, total * radius))
+    seen = heft > 0
+    around = np.interp(radius, radii[seen] / heft[seen], ring_sums[seen] / heft[seen]) if seen.any() else 0.0
+    trusted = np.maximum(total, 0.4 * full)
+    return (sums + (trusted - total) * around) / trusted
+
+
+def _polynomial(profiles: Doubles, weights: Doubles, terms: Doubles, constant: Doubles) -> Doubles:
+    """Least-squares planes for `terms` [star, term], kept at `constant` wherever the stars show no variation."""
     total = weights.sum(axis=0)
-    constant = np.divide((weights * profiles).sum(axis=0), total, out=guess.copy(), where=total > 0)
     stars, size = terms.shape
     if size == 1:
         return constant[None]
@@ -95,12 +117,17 @@ def fit_psf(image: Image, stars: Sources, noise: float, gain: float, turn: Doubl
     u, v = ((at - variable.middle) / variable.span for at, variable in zip((stars.x, stars.y), variables, strict=True))
     terms = np.stack([u**i * v**j for i, j in powers], axis=1)
 
-    guess = np.median(filled[:15] / fluxes[:15, None, None], axis=0)
+    guess, worth = _first_guess(filled / fluxes[:, None, None], fluxes)
     shapes = np.broadcast_to(guess, stamps.shape)
     for _ in range(3):
         scale = fluxes[:, None, None]
-        weights = _weights(stamps, scale * shapes, noise, gain)
-        planes = _polynomial(filled / scale, weights * scale**2, terms, guess)
+        expected = scale * shapes
+        random = noise**2 + np.abs(expected) * (1 / gain if gain else 0.0)
+        variance = random + (_MISMATCH * expected) ** 2
+        # The model's own noise must not make the brightest star look foreign.
+        weights = _own_pixels(stamps, expected, random + (noise * scale / worth) ** 2, width) / variance
+        constant = _mean(filled / scale, weights * scale**2, (scale**2 / variance).sum(axis=0))
+        planes = _polynomial(filled / scale, weights * scale**2, terms, constant)
         shapes = np.tensordot(terms, planes, 1)
         fluxes = _amplitudes(filled, shapes, weights * core, fluxes)
     return Fit(PsfModel(planes, 1.0, variables, tuple(powers)), fluxes * shapes.sum(axis=(1, 2)))

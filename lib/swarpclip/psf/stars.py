@@ -97,11 +97,16 @@ def stellar(sources: Sources, noise: float) -> Mask:
         return np.zeros(0, bool)
     size = np.log(sources.fwhm)
     distance = np.hypot(size[:, None] - size, np.abs(sources.stretch[:, None] - sources.stretch))
-    votes = np.exp(-0.5 * (distance / 0.05) ** 2) @ np.log(np.maximum(sources.peak / noise, 2))
+    votes = np.exp(-0.5 * (distance / 0.02) ** 2) @ np.log(np.maximum(sources.peak / noise, 2))
     # Galaxies and blends are larger than stars, so of two clumps of similar weight the smaller is taken.
-    likely = np.flatnonzero(votes >= 0.5 * votes.max())
+    likely = np.flatnonzero(votes >= 0.6 * votes.max())
     clump = likely[size[likely] < size[likely].min() + 0.1]
-    return distance[clump[np.argmax(votes[clump])]] < 0.18
+    centre = clump[np.argmax(votes[clump])]
+    near = distance[centre] < 0.18
+    # For the same reason the smaller side shows how far stars alone scatter.
+    middle = np.median(size[distance[centre] < 0.04])
+    spread = np.median(middle - size[near & (size <= middle)])
+    return near & (size < middle + max(0.07, 6 * spread))
 
 
 def apparent_saturation(image: Image, peaks: tuple[Array, Array], fwhm: float) -> float:

@@ -55,6 +55,23 @@ def test_cosmic_rays_galaxies_bad_pixels_and_saturated_stars_are_no_psf():
     assert 3000 < result.flux < 4200
 
 
+def test_few_stars_of_which_one_outshines_the_rest_give_a_clean_psf():
+    fluxes = np.where(np.arange(len(STARS)) % 6, 1e-3, 400.0)
+    fluxes[14] = 8000
+    hdus = [frame(seed, fluxes=fluxes) for seed in range(4)]
+    y, x = np.unravel_index(hdus[0].data.argmax(), (SIDE, SIDE))
+    hdus[0].data[y + 8, x - 4 : x + 4] += 50
+    assert psfhomtest(saved(hdus)).safe
+
+
+def test_stars_are_found_among_many_more_galaxies():
+    rng = np.random.default_rng(2)
+    galaxies = [galsim.Gaussian(fwhm=rng.uniform(5, 9)).shear(g1=rng.uniform(-0.2, 0.2)) for _ in STARS]
+    sources = dict(zip(STARS[:, 0], [galsim.Gaussian(fwhm=4)] * 5 + galaxies[5:], strict=True))
+    result = psfhomtest(saved([frame(seed, lambda x, _y: sources[x]) for seed in range(2)]))
+    assert [f.fwhm for f in result.frames] == pytest.approx([4.06] * 2, rel=0.02)
+
+
 def test_turned_and_rescaled_frames_of_one_elliptical_psf_are_safe():
     profile = galsim.Moffat(beta=3, fwhm=4.5).shear(g1=0.2)
     shots = [(0, 1.0), (90, 1.0), (35, 1.25), (180, 0.9)]
