@@ -11,13 +11,31 @@ from swarpclip.errors import SwarpClipError
 from swarpclip.version import VERSION
 
 if TYPE_CHECKING:
+    from swarpclip.jobs.mask.result import MaskResult
+    from swarpclip.jobs.mask.run import maskmap
+    from swarpclip.jobs.psftest.result import PsfTestResult
+    from swarpclip.jobs.psftest.run import psfhomtest
     from swarpclip.jobs.stack.run import StackResult, stack
     from swarpclip.stacking.in_memory import ClipResult, clip
 
 __version__ = VERSION
-__all__ = ["ClipResult", "StackResult", "SwarpClipError", "clip", "stack"]
+__all__ = [
+    "ClipResult",
+    "MaskResult",
+    "PsfTestResult",
+    "StackResult",
+    "SwarpClipError",
+    "clip",
+    "maskmap",
+    "psfhomtest",
+    "stack",
+]
 
 _HOMES = {
+    "jobs.mask.result": ("MaskResult",),
+    "jobs.mask.run": ("maskmap",),
+    "jobs.psftest.result": ("PsfTestResult",),
+    "jobs.psftest.run": ("psfhomtest",),
     "jobs.stack.run": ("stack", "StackResult"),
     "stacking.in_memory": ("clip", "ClipResult"),
 }

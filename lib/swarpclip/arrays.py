@@ -53,6 +53,10 @@ class Box(NamedTuple):
         """The bins of side x side pixels, laid from pixel 0, that hold any of this box."""
         return Box(self.x0 // side, self.y0 // side, -(-self.x1 // side), -(-self.y1 // side))
 
+    def divided(self, across: int, down: int) -> "Box":
+        """The same area, counted in pixels that are this many times smaller."""
+        return Box(self.x0 * across, self.y0 * down, self.x1 * across, self.y1 * down)
+
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """The index of this box in an array that holds `outer`."""
         return slice(self.y0 - outer.y0, self.y1 - outer.y0), slice(self.x0 - outer.x0, self.x1 - outer.x0)

@@ -68,6 +68,16 @@ def test_head_however_saved(save):
     assert read_blocks("a.head") == [{"CRPIX1": 0.05}, {"FLXSCALE": 1.5}]
 
 
+def test_a_truncated_scamp_head_is_noticed(caplog):
+    text = "HISTORY   Astrometric solution by SCAMP\nCRVAL1  = 150.25 / World coordinate\nCRVAL2  = 30.1"
+    Path("a.head").write_text(text)
+    with pytest.raises(SwarpClipError, match="truncated inside a card"):
+        read_blocks("a.head")
+    Path("a.head").write_text(text + "25 / World coordinate\n")
+    assert read_blocks("a.head") == [{"CRVAL1": 150.25, "CRVAL2": 30.125}]
+    assert "may be truncated" in caplog.text
+
+
 def test_head_without_line_ends():
     blocks = [fits.Header({"CRPIX1": float(n)}).tostring(padding=bool(n)) for n in (1, 0, 3)]
     Path("a.head").write_text("".join(blocks))

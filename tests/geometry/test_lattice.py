@@ -20,14 +20,14 @@ def test_positions_meet_the_tolerance_and_none_is_invented(strength, tolerance):
     assert isinstance(mapping, Lattice) or tolerance < 1e-3
     box = Box(box.x0 // 8 * 8, box.y0, -(-box.x1 // 8) * 8, box.y1)
     positions = np.empty((2, *box.shape))
-    fill_positions(mapping, box, (0.25, -0.25), positions)
+    fill_positions(mapping, box, positions)
     rows, columns = np.nonzero((np.abs(positions - [[[449.5]], [[149.5]]]) < [[[450]], [[150]]]).all(axis=0))
     corners = wcs_of(grid_header).world_to_pixel(wcs_of(header).pixel_to_world(*np.indices(SHAPE)[::-1] + 0.0))
     (dx_dy, dx_dx), (dy_dy, dy_dx) = np.gradient(corners[0]), np.gradient(corners[1])
     assert len(rows) == pytest.approx(np.abs(dx_dx * dy_dy - dx_dy * dy_dx).sum(), rel=3e-4)
     rows, columns = rows[::7], columns[::7]
     x, y = wcs_of(grid_header).world_to_pixel(wcs_of(header).pixel_to_world(*positions[:, rows, columns]))
-    assert np.hypot(x - 0.25 - columns - box.x0, y + 0.25 - rows - box.y0).max() < tolerance
+    assert np.hypot(x - columns - box.x0, y - rows - box.y0).max() < tolerance
 
 
 def test_a_frame_on_the_far_side_of_the_sky_has_no_footprint():

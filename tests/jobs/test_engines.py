@@ -46,7 +46,7 @@ def masks():
         "",
         "-COMBINE_TYPE MEDIAN",
         "-OVERSAMPLING 2 -INTERPOLATE Y",
-        "-PROJECTION_ERR 0 -FSCALASTRO_TYPE VARIABLE",
+        "-PROJECTION_ERR 1e-15 -FSCALASTRO_TYPE VARIABLE",
         "-COMBINE_TYPE OR",
     ],
 )
@@ -161,7 +161,16 @@ def test_a_worker_that_cannot_see_the_files_is_named(names, cluster):
 
 def test_a_scheduler_that_dies_is_an_error(names, cluster):
     cluster.add_worker()
-    command = [BIN / "swarp-clip", *names, "-TILE_SIZE", "32", "-PROJECTION_ERR", "0", "-SCHEDULER", cluster.address]
+    command = [
+        BIN / "swarp-clip",
+        *names,
+        "-TILE_SIZE",
+        "32",
+        "-PROJECTION_ERR",
+        "1e-15",
+        "-SCHEDULER",
+        cluster.address,
+    ]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         while "frames onto" not in process.stderr.readline():
             assert process.poll() is None

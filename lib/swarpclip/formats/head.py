@@ -10,6 +10,7 @@ from swarpclip.formats.hdus import STRUCTURE_KEYS, read_header, scan
 from swarpclip.formats.storage import opened
 from swarpclip.formats.text import read_text
 from swarpclip.limits import MAX_HEAD_BYTES
+from swarpclip.reporting import log
 
 _PV = r"PV\d_\d+|PROJP\d+"
 _SIP = r"[AB]P?_(ORDER|\d+_\d+)"
@@ -38,7 +39,8 @@ def read_blocks(path: str) -> list[Header]:
     """One header for each block that END closes; the last END may be missing."""
     blocks: list[Header] = []
     pending: list[str] = []
-    for number, line in enumerate(_lines(read_text(path, MAX_HEAD_BYTES)), 1):
+    text = read_text(path, MAX_HEAD_BYTES)
+    for number, line in enumerate(_lines(text), 1):
         if _is_end(line):
             blocks.append(cards.parse_cards(pending, last_wins=True))
             pending = []
@@ -48,6 +50,10 @@ def read_blocks(path: str) -> list[Header]:
             raise SwarpClipError(f"{path}, line {number}: expected KEYWORD = value, not {line.strip()[:40]!r}")
     if last := cards.parse_cards(pending, last_wins=True):
         blocks.append(last)
+        if "solution by SCAMP" in text:  # SCAMP closes every block, and comments every card.
+            if not text.endswith("\n") and "/" not in pending[-1]:
+                raise SwarpClipError(f"{path}: the file is truncated inside a card; run SCAMP again")
+            log.warning("%s: the last block has no END, so the file may be truncated", path)
     if not any(blocks):
         raise SwarpClipError(f"{path}: there are no header cards in it; complete or remove the file")
     return blocks

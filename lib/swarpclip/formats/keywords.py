@@ -79,8 +79,8 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("CELESTIAL_TYPE", "choice", "NATIVE", "Coordinates of the stack; NATIVE follows the first frame",
           choices="NATIVE PIXEL EQUATORIAL GALACTIC ECLIPTIC SUPERGALACTIC", short=True),
         K("PROJECTION_TYPE", "choice", "TAN", "Projection of the stack", choices=PROJECTIONS, short=True),
-        K("PROJECTION_ERR", "float", "0.001", "Largest error of interpolated coordinates, in pixels; 0 computes "
-          "every one", "file", low=0, high=1, short=True),
+        K("PROJECTION_ERR", "float", "0.001", "Largest error of interpolated coordinates, in pixels; 0 stands "
+          "for 1e-6", "file", low=0, high=1, short=True),
         K("CENTER_TYPE", "choice", "ALL", "Cover all frames, their common part, or centre on CENTER", "axis",
           "ALL MOST MANUAL", short=True),
         K("CENTER", "text", "00:00:00.0, +00:00:00.0", "For CENTER_TYPE MANUAL: degrees, or h:m:s and d:m:s", "axis",
@@ -135,8 +135,8 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
     "Computing": (
         K("NTHREADS", "int", "0", "Threads; 0 uses every core, -n all but n", low=-4096, high=4096, short=True),
         K("SCHEDULER", "text", "", "Address of a Dask scheduler to run on, instead of local threads"),
-        K("COMBINE_BUFSIZE", "int", "256", "Megabytes for resampled pixels, shared by the threads; each takes 32 to 128 "
-          "unless this is less", low=1),
+        K("COMBINE_BUFSIZE", "int", "256", "Megabytes for resampled pixels, shared by the threads; each takes 32 to "
+          "128 unless this is less", low=1),
         K("TILE_SIZE", "int", "0", "Size of the tiles that are stacked at once, rounded up to a multiple of 32; 0 is "
           "automatic", "axis", low=0, high=8192),
     ),

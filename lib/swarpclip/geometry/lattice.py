@@ -25,11 +25,11 @@ class Lattice:
     step: int
     nodes: Doubles
 
-    def fill(self, channel: int, box: Box, offset: tuple[float, float], out: Doubles) -> None:
+    def fill(self, channel: int, box: Box, out: Doubles) -> None:
         if box.overlap(self.box) != box or box.x0 % LANES or out.shape != (box.height, whole_lanes(box.width)):
             raise ValueError(f"{box} does not fit the lattice")
         corner = box.x0 - self.box.x0, box.y0 - self.box.y0
-        expand(self.nodes[channel], self.step, corner, float(offset[0]), float(offset[1]), out)
+        expand(self.nodes[channel], self.step, corner, out)
 
     def at(self, x: Doubles, y: Doubles) -> Doubles:
         """The interpolated (x, y) at any points of the box."""
@@ -46,13 +46,20 @@ class Lattice:
 
 @dataclass(frozen=True)
 class Exact:
-    """The same interface, with every position computed."""
+    """The same interface, with every position computed. Each pixel of the source counts as `divisions` smaller ones."""
 
     source: Astrometry
     target: Astrometry
+    divisions: tuple[int, int] = (1, 1)
 
     def at(self, x: Doubles, y: Doubles) -> Doubles:
-        return np.array(self.source.to_pixels_of(self.target, x, y))
+        across, down = self.divisions
+        return np.array(self.source.to_pixels_of(self.target, (x + 0.5) / across - 0.5, (y + 0.5) / down - 0.5))
+
+    def back(self, x: Doubles, y: Doubles) -> Doubles:
+        """The inverse of `at`."""
+        found = self.target.to_pixels_of(self.source, x, y)
+        return np.array([(values + 0.5) * count - 0.5 for values, count in zip(found, self.divisions, strict=True)])
 
     def area(self, x: Doubles, y: Doubles) -> Doubles:
         """The area of the source's pixels, counted in the target's."""
@@ -63,25 +70,25 @@ class Exact:
 PixelMap = Lattice | Exact
 
 
-def _pixels(box: Box, offset: tuple[float, float]) -> tuple[Doubles, Doubles]:
-    x, y = np.meshgrid(box.x0 + np.arange(whole_lanes(box.width)) + offset[0], np.arange(box.y0, box.y1) + offset[1])
+def _pixels(box: Box) -> tuple[Doubles, Doubles]:
+    x, y = np.meshgrid(box.x0 + np.arange(whole_lanes(box.width), dtype=float), np.arange(box.y0, box.y1, dtype=float))
     return x, y
 
 
-def fill_positions(mapping: PixelMap, box: Box, offset: tuple[float, float], out: Doubles) -> None:
-    """Put x in out[0] and y in out[1] for each pixel of a box, moved by `offset`. Rows are padded to whole lanes."""
+def fill_positions(mapping: PixelMap, box: Box, out: Doubles) -> None:
+    """Put x in out[0] and y in out[1] for each pixel of a box. Rows are padded to whole lanes."""
     if isinstance(mapping, Exact):
-        out[:] = mapping.at(*_pixels(box, offset))
+        out[:] = mapping.at(*_pixels(box))
     else:
-        mapping.fill(0, box, offset, out[0])
-        mapping.fill(1, box, offset, out[1])
+        mapping.fill(0, box, out[0])
+        mapping.fill(1, box, out[1])
 
 
 def fill_areas(mapping: PixelMap, box: Box, out: Doubles) -> None:
     if isinstance(mapping, Exact):
-        out[:] = mapping.area(*_pixels(box, (0.0, 0.0)))
+        out[:] = mapping.area(*_pixels(box))
     else:
-        mapping.fill(2, box, (0.0, 0.0), out)
+        mapping.fill(2, box, out)
 
 
 def _node_pixels(box: Box, step: int) -> tuple[Doubles, Doubles]:
@@ -111,7 +118,7 @@ def pixel_map(exact: Exact, box: Box, shape: tuple[int, int], tolerance: float, 
     """
     box, frame = _aligned(box), Box.of_shape(shape)
     known = np.array(sample_points(shape))
-    probes = np.array(exact.target.to_pixels_of(exact.source, known[0], known[1]))
+    probes = exact.back(known[0], known[1])
     with np.errstate(all="ignore"):
         stretch = np.concatenate(
             [(np.hypot(*np.diff(known, axis=a)) / np.hypot(*np.diff(probes, axis=a))).ravel() for a in (1, 2)]

@@ -52,11 +52,15 @@ def _source_digest(path: str) -> bytes:
         return hashlib.sha256(file.read()).digest()
 
 
+def sources_of(function: Callable[..., Any]) -> bytes:
+    """What identifies a kernel's code. Call it on import: an upgrade during a run must not file old code as new."""
+    shared = [os.path.join(os.path.dirname(__file__), name) for name in _SHARED_SOURCES]
+    return b"".join(map(_source_digest, [*shared, str(sys.modules[function.__module__].__file__)]))
+
+
 def _file_name(function: Callable[..., Any], signature: Signature) -> str:
-    sources = [os.path.join(os.path.dirname(__file__), name) for name in _SHARED_SOURCES]
-    sources.append(str(sys.modules[function.__module__].__file__))
     facts = (signature, _processor(), _llvm().llvm_version_info, _llvm().get_process_triple())
-    digest = hashlib.sha256(repr(facts).encode() + b"".join(map(_source_digest, sources)))
+    digest = hashlib.sha256(repr(facts).encode() + sources_of(function))
     return f"{function.__name__}-{digest.hexdigest()[:24]}.kernel"
 
 

@@ -29,17 +29,17 @@ def _between_rows(nodes: Doubles, first: int, stride: int, t: float) -> float:
 
 
 @kernel
-def expand(nodes: Doubles, step: int, corner: tuple[int, int], dx: float, dy: float, out: Doubles) -> None:
-    """Bicubic interpolation at each pixel of `out`, moved by (dx, dy).
+def expand(nodes: Doubles, step: int, corner: tuple[int, int], out: Doubles) -> None:
+    """Bicubic interpolation at each pixel of `out`.
 
     Node (1, 1) is pixel (0, 0) and nodes are `step` apart; out[0, 0] is pixel `corner`. The step, the corner's x and
     the width of `out` are multiples of 8.
     """
     stride, width, scale = nodes.shape[1], out.shape[1], 1.0 / step
-    offsets = convert(ramp(), np.float64) + dx
+    offsets = convert(ramp(), np.float64)
     for row in range(out.shape[0]):
         cell_y, within_y = divmod(corner[1] + row, step)
-        t = (within_y + dy) * scale
+        t = within_y * scale
         cell_x, within_x = divmod(corner[0], step)
         first = cell_y * stride + cell_x
         n1, n2 = _between_rows(nodes, first, stride, t), _between_rows(nodes, first + 1, stride, t)

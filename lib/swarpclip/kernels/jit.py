@@ -40,6 +40,7 @@ class Kernel(Generic[P]):
 
     def __init__(self, function: Callable[P, int | None]) -> None:
         self.function = function
+        cache.sources_of(function)
         self._entries: dict[cache.Signature, tuple[Any, struct.Struct]] = {}
 
     def _load(self, signature: cache.Signature, words: list[int | float]) -> tuple[Any, struct.Struct]:

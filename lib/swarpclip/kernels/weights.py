@@ -4,7 +4,7 @@ import numpy as np
 
 from swarpclip.arrays import Image
 from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import LANES, load, minimum, splat, store, where
+from swarpclip.kernels.lanes import LANES, item, load, minimum, splat, store, where
 
 CONSTANT, WEIGHT, VARIANCE, RMS = range(4)
 LONGEST_GAP = 4
@@ -45,6 +45,31 @@ def least_in_footprint(weight: Image, across: tuple[int, ...], down: tuple[int, 
             for step in range(1, len(down)):
                 least = minimum(least, load(weight, index + step * stride))
             store(weight, index, least)
+
+
+@kernel
+def average_blocks(
+    samples: Image,
+    sample_weights: Image,
+    block: tuple[int, int],
+    width: int,
+    corner: tuple[int, int],
+    values: Image,
+    weights: Image,
+) -> None:
+    """From `corner` on, store the mean value and inverse mean variance of the samples with weight in each block."""
+    for y in range(samples.shape[0] // block[1]):
+        for x in range(width):
+            count, total, variance = 0, 0.0, 0.0
+            for row in range(y * block[1], (y + 1) * block[1]):
+                first = row * samples.shape[1] + x * block[0]
+                for index in range(first, first + block[0]):
+                    weight = item(sample_weights, index)
+                    if weight > 0:
+                        count, total, variance = count + 1, total + item(samples, index), variance + 1 / weight
+            if count:
+                values[corner[1] + y, corner[0] + x] = total / count
+                weights[corner[1] + y, corner[0] + x] = count / variance
 
 
 @inline

@@ -5,7 +5,6 @@ the footprint leaves the frame.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,10 +17,11 @@ from swarpclip.kernels import interpolation
 from swarpclip.kernels.coordinates import extremes
 from swarpclip.kernels.interpolation import RUN, SLOT, SNAP
 from swarpclip.kernels.lanes import LANES, whole_lanes
-from swarpclip.kernels.weights import least_in_footprint
+from swarpclip.kernels.weights import average_blocks, least_in_footprint
 from swarpclip.workspace import work_array
 
 _LARGEST_WINDOW = 1 << 21
+_SAMPLES_A_SIDE = 512
 
 # Values and weights of a box of the frame, in rows padded to whole lanes, and the box that they really hold.
 Reader = Callable[[Box], tuple[Image, Image, Box]]
@@ -85,7 +85,8 @@ class Filter:
 class Resampling:
     """How one frame, of this shape, reaches the grid.
 
-    With `central_area`, values are scaled by each output pixel's area on the frame, relative to that one.
+    `mapping` takes sub-samples, of which each output pixel has `oversampling`. With `central_area`, values are
+    scaled by each sample's area on the frame, relative to that one.
     """
 
     mapping: PixelMap
@@ -94,72 +95,56 @@ class Resampling:
     oversampling: tuple[int, int] = (1, 1)
     central_area: float | None = None
 
-    @property
-    def sub_samples(self) -> list[tuple[float, float]]:
-        along_x, along_y = ([(j + 0.5) / count - 0.5 for j in range(count)] for count in self.oversampling)
-        return list(itertools.product(along_x, along_y))
 
-
-def _pieces(plan: Resampling, box: Box, offset: tuple[float, float]) -> Iterator[tuple[Box, Doubles, Box]]:
-    """Parts of a box that the frame reaches, each with its positions and a window of bounded size."""
+def _pieces(plan: Resampling, box: Box) -> Iterator[tuple[Box, Doubles, Box]]:
+    """Parts of a box of samples that the frame reaches, each with its positions and a window of bounded size."""
     positions = work_array("positions", (2, box.height, whole_lanes(box.width)), np.float64)
-    fill_positions(plan.mapping, box, offset, positions)
+    fill_positions(plan.mapping, box, positions)
     window = plan.filter.window(positions[0], positions[1], plan.filter.limits(plan.shape))
     if window and window.area > _LARGEST_WINDOW and (box.width > LANES or box.height > 1):
         halves = whole_lanes(-(-box.width // 2)), -(-box.height // 2)
         for part in box.tiles(*halves):
-            yield from _pieces(plan, part, offset)
+            yield from _pieces(plan, part)
     elif window:
         yield box, positions, window
 
 
-def _sample(plan: Resampling, read: Reader, box: Box, offset: tuple[float, float], tile: Box, out: list[Image]) -> int:
-    """Write one sample per pixel into arrays that hold `tile`, and 0 where there is none. Returns the pieces done."""
-    (across, down), limits, done = plan.filter.offsets, plan.filter.limits(plan.shape), 0
-    for part, (x, y), window in _pieces(plan, box, offset):
-        if not done and (part.height, whole_lanes(part.width)) != out[0].shape:
-            out[0].fill(0)
-            out[1].fill(0)
+def _correct_areas(plan: Resampling, box: Box, values: Image, weights: Image) -> None:
+    areas = work_array("positions", (box.height, whole_lanes(box.width)), np.float64)
+    fill_areas(plan.mapping, box, areas)
+    ratio = (areas[:, : box.width] / plan.central_area).astype(np.float32)
+    ratio[~(ratio > 0)] = 1
+    values *= ratio
+    weights /= ratio * ratio
+
+
+def _sample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, weights: Image) -> bool:
+    """`resample`, for boxes of samples."""
+    (across, down), limits, reached = plan.filter.offsets, plan.filter.limits(plan.shape), False
+    for part, (x, y), window in _pieces(plan, box):
+        if not reached and (part.height, whole_lanes(part.width)) != values.shape:
+            values.fill(0)
+            weights.fill(0)
         image, weight, held = read(window)
         least_in_footprint(weight, across, down)
         coefficients = work_array("coefficients", (RUN // LANES * SLOT,))
         starts = work_array("starts", (RUN,), np.int32)
-        first = (part.y0 - tile.y0) * out[0].shape[1] + part.x0 - tile.x0
+        first = (part.y0 - tile.y0) * values.shape[1] + part.x0 - tile.x0
         interpolation.interpolate(
             x, y, limits, image, weight, (held.x0, held.y0), across, down, plan.filter.terms, coefficients, starts,
-            out[0], out[1], first,
+            values, weights, first,
         )  # fmt: skip
-        done += 1
-    return done
+        if plan.central_area:
+            _correct_areas(plan, part, values[part.within(tile)], weights[part.within(tile)])
+        reached = True
+    return reached
 
 
-def _remembering(read: Reader, shape: tuple[int, int], margin: int) -> Reader:
-    """A reader for sub-samples, which all need nearly the same window."""
-    kept: list[tuple[Image, Image, Box]] = []
-
-    def read_again(box: Box) -> tuple[Image, Image, Box]:
-        if not kept or box.overlap(kept[0][2]) != box:
-            kept[:] = [read(box.grown(margin).overlap(Box.of_shape(shape)))]
-        image, weight, held = kept[0]
-        copy = work_array("weight copy", weight.shape)
-        copy[:] = weight
-        return image, copy, held
-
-    return read_again
-
-
-def _oversample(plan: Resampling, read: Reader, box: Box, tile: Box, out: list[Image]) -> bool:
-    """The mean value and the mean variance of the sub-samples that have weight."""
-    total, variance, count = np.zeros((3, *out[0].shape))
-    read = _remembering(read, plan.shape, 2 * max(plan.oversampling))
-    for offset in plan.sub_samples:
-        if _sample(plan, read, box, offset, tile, out):
-            good = out[1] > 0
-            total += out[0]
-            variance += good / np.maximum(out[1], np.float32(1e-37))
-            count += good
-    out[0][:], out[1][:] = total / np.maximum(count, 1), count / np.maximum(variance, 1e-300)
-    return bool(count.any())
+def _oversampled_parts(plan: Resampling, box: Box) -> Iterator[tuple[Box, Box]]:
+    """Parts of a box of output pixels, each with its sub-samples, of which there are not too many."""
+    across, down = plan.oversampling
+    for part in box.tiles(whole_lanes(-(-_SAMPLES_A_SIDE // across)), -(-_SAMPLES_A_SIDE // down)):
+        yield part, part.divided(across, down)
 
 
 def resample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, weights: Image) -> bool:
@@ -168,16 +153,16 @@ def resample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image,
     Both boxes start at a multiple of 8 in x, and rows are padded to whole lanes.
     """
     if plan.oversampling == (1, 1):
-        reached = _sample(plan, read, box, (0.0, 0.0), tile, [values, weights]) > 0
-    else:
-        reached = _oversample(plan, read, box, tile, [values, weights])
-    if reached and plan.central_area:
-        areas = work_array("positions", (box.height, whole_lanes(box.width)), np.float64)
-        fill_areas(plan.mapping, box, areas)
-        ratio = (areas[:, : box.width] / plan.central_area).astype(np.float32)
-        ratio[~(ratio > 0)] = 1
-        values[box.within(tile)] *= ratio
-        weights[box.within(tile)] /= ratio * ratio
+        return _sample(plan, read, box, tile, values, weights)
+    values.fill(0)
+    weights.fill(0)
+    reached = False
+    for part, fine in _oversampled_parts(plan, box):
+        samples = work_array("sub-samples", (2, fine.height, whole_lanes(fine.width)))
+        if _sample(plan, read, fine, fine, samples[0], samples[1]):
+            corner = part.x0 - tile.x0, part.y0 - tile.y0
+            average_blocks(samples[0], samples[1], plan.oversampling, part.width, corner, values, weights)
+            reached = True
     return reached
 
 
@@ -186,14 +171,17 @@ def resample_flags(plan: Resampling, read: FlagReader, box: Box, tile: Box, flag
     flags.fill(0)
     present.fill(False)
     x0, y0, x1, y1 = plan.filter.limits(plan.shape)
-    for offset in plan.sub_samples:
-        for part, positions, window in _pieces(plan, box, offset):
+    for coarse, fine in _oversampled_parts(plan, box):
+        bits, seen = np.zeros(fine.shape, np.int32), np.zeros(fine.shape, bool)
+        for part, positions, window in _pieces(plan, fine):
             x, y = positions[:, :, : part.width]
             inside = (x >= x0) & (x < x1) & (y >= y0) & (y < y1)
             column = np.where(inside, x + plan.filter.shifts[0], window.x0).astype(int) - window.x0
             row = np.where(inside, y + plan.filter.shifts[1], window.y0).astype(int) - window.y0
             stored, good = read(window)
-            inside &= good[row, column]
-            flags[part.within(tile)] |= np.where(inside, stored[row, column], 0)
-            present[part.within(tile)] |= inside
+            seen[part.within(fine)] = inside = inside & good[row, column]
+            bits[part.within(fine)] = np.where(inside, stored[row, column], 0)
+        blocks = coarse.height, plan.oversampling[1], coarse.width, plan.oversampling[0]
+        flags[coarse.within(tile)] = np.bitwise_or.reduce(bits.reshape(blocks), axis=(1, 3))
+        present[coarse.within(tile)] = seen.reshape(blocks).any(axis=(1, 3))
     return bool(present.any())

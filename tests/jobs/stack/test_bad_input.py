@@ -178,7 +178,7 @@ def test_a_kill_at_any_moment_leaves_only_whole_outputs():
 def test_an_interrupt_is_one_line_and_cleans_up():
     names = write_field(Path(), 4, (700, 700)).names
     process = subprocess.Popen(
-        [BIN / "swarp-clip", *names, "-TILE_SIZE", "32", "-PROJECTION_ERR", "0"], stderr=subprocess.PIPE, text=True
+        [BIN / "swarp-clip", *names, "-TILE_SIZE", "32", "-PROJECTION_ERR", "1e-15"], stderr=subprocess.PIPE, text=True
     )
     with process:
         assert "4 frames onto" in process.stderr.readline()

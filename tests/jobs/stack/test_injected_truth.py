@@ -42,7 +42,7 @@ def test_variable_area_correction_conserves_flux_under_strong_distortion():
     write_stars("a.fits", header, positions)
     ours("a.fits -FSCALASTRO_TYPE FIXED")
     assert np.abs(measure_stars("coadd.fits", positions)[0] / FLUX - 1).max() > 0.02
-    for error in (0.001, 0):
+    for error in (0.001, 1e-15):  # By a lattice, and computed at every pixel.
         ours("a.fits -FSCALASTRO_TYPE VARIABLE -PROJECTION_ERR", error)
         assert_true(positions)
 

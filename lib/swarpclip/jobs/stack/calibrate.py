@@ -16,9 +16,12 @@ from swarpclip.jobs.stack.aligned import corner_on
 from swarpclip.jobs.stack.frame import Frame
 from swarpclip.jobs.stack.plan import Method
 from swarpclip.jobs.stack.source import Source
+from swarpclip.kernels.lanes import LANES
 from swarpclip.limits import MAX_OVERSAMPLING
 from swarpclip.stacking.resample import Filter, Resampling
 from swarpclip.stacking.sky import constant_surface, middle, surface_through
+
+_NO_ERROR = 1e-6  # Pixels. A smaller error of position could not show in float32 values.
 
 
 @dataclass(frozen=True)
@@ -81,9 +84,12 @@ def place(request: Request) -> Placement:
         if not 0 < ratio < math.inf:
             ratio = (grid.astrometry.pixel_scale(*grid.astrometry.origin) / scale) ** 2
         variable = method.area_correction == "VARIABLE" and not method.flags
-        mapping = pixel_map(exact, box, frame.shape, frame.options.projection_error, areas=variable)
-        oversampling = _oversampling(request, scale)
-    resampling = Resampling(mapping, frame.shape, Filter(method.taps), oversampling, ratio if variable else None)
+        across, down = _oversampling(request, scale)
+        exact, samples = replace(exact, divisions=(across, down)), box._replace(x0=box.x0 - box.x0 % LANES)
+        tolerance = frame.options.projection_error or _NO_ERROR
+        mapping = pixel_map(exact, samples.divided(across, down), frame.shape, tolerance, areas=variable)
+    central_area = ratio / (across * down) if variable else None
+    resampling = Resampling(mapping, frame.shape, Filter(method.taps), (across, down), central_area)
     return Placement(box, resampling, ratio, 1.0 if method.area_correction == "NONE" or method.flags else ratio)
 
 

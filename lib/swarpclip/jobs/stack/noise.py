@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Box, Doubles, Mask
+from swarpclip.arrays import Box, Doubles, Image, Mask
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.hdus import Plane
 from swarpclip.formats.pixels import read
 from swarpclip.jobs.stack.frame import FileOptions, Frame
 from swarpclip.jobs.stack.source import Source
 from swarpclip.stacking import sky
+from swarpclip.workspace import work_array
 
 BAD_VARIANCE = 1e30  # Pipelines mark bad pixels in variance and RMS maps with this.
 _POWERS = {"MAP_WEIGHT": -1, "MAP_VARIANCE": 1, "MAP_RMS": 2}  # Of a map's value in the variance.
@@ -78,6 +79,19 @@ def _check_mask(source: Source, box: Box, shape: tuple[int, int]) -> None:
         raise SwarpClipError(f"{source.mask.name}: a mask holds 1 to keep and 0 to mask, not other values")
 
 
+def _variance_levels(weight: Image, width: int, mesh_width: int, usable: Doubles, sparse: bool) -> Doubles:
+    for step in (_VARIANCE_ROWS, 1) if sparse else (1,):
+        rows = weight[step // 2 :: step]
+        sample, variance = work_array("variance sample", (2, *rows.shape))
+        sample[:] = rows
+        with np.errstate(all="ignore"):
+            np.reciprocal(sample, out=variance)
+        counts, levels = sky.measure_row(variance, sample, width, mesh_width, counts=False).T[:2]
+        if (counts * 2 * step >= usable).all():
+            break
+    return levels
+
+
 def _measure_meshes(source: Source, mesh: tuple[int, int]) -> tuple[Doubles, Doubles]:
     """Maps of usable pixels, sky level, sigma, variance level and whether pixels differ; and each mesh's area."""
     height, width = source.image.shape
@@ -86,16 +100,8 @@ def _measure_meshes(source: Source, mesh: tuple[int, int]) -> tuple[Doubles, Dou
         image, weight, _ = source.read(strip)
         _check_mask(source, strip, weight.shape)
         row = sky.measure_row(image, weight, width, mesh[0])
-        variances = np.ones(len(row))
-        if source.weight:
-            for step in (_VARIANCE_ROWS, 1) if strip.height >= 64 and height >= _MANY_ROWS * mesh[1] else (1,):
-                sample = np.ascontiguousarray(weight[step // 2 :: step])
-                with np.errstate(all="ignore"):
-                    counts, variances = sky.measure_row(np.reciprocal(sample), sample, width, mesh[0], counts=False).T[
-                        :2
-                    ]
-                if (counts * 2 * step >= row[:, 0]).all():
-                    break
+        sparse = strip.height >= 64 and height >= _MANY_ROWS * mesh[1]
+        variances = _variance_levels(weight, width, mesh[0], row[:, 0], sparse) if source.weight else np.ones(len(row))
         rows.append([*row.T[:3], variances, row[:, 3]])
         areas.append(strip.height * np.minimum(mesh[0], width - mesh[0] * np.arange(len(row))))
     return np.array(rows).swapaxes(0, 1), np.array(areas)

@@ -39,7 +39,7 @@ def _rows_run_along_x(layers: Sequence[Layer]) -> bool:
     """Whether most frames are unrotated. Then wide tiles read them in fewer, longer pieces."""
     votes = []
     for layer in layers[:: -(-len(layers) // 9)]:
-        box = layer.footprint
+        box = layer.footprint.divided(*layer.resampling.oversampling)
         x, y = (box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2
         dx, dy = np.diff(layer.resampling.mapping.at(np.array([x, x + 1]), np.array([y, y])))[:, 0]
         votes.append(abs(dy) < 0.1 * abs(dx))
