@@ -20,8 +20,9 @@ from swarpclip.limits import MAX_FRAMES, MAX_OUTPUT_PIXELS, MAX_OUTPUT_SIDE
 
 _CHUNK = 1 << 20  # Rows.
 _REQUIRED = {"FRAME": "iu", "X": "iu", "Y": "iu", "NSIGMA": "f"}
-_FRAME_COLUMNS = dict.fromkeys(("PATH", "ABSPATH", "WPATH", "WABSPATH", "WTYPE", "WCS"), "S")
-_FRAME_COLUMNS |= dict.fromkeys(("HDU", "NAXIS1", "NAXIS2", "XMIN", "XMAX", "YMIN", "YMAX", "MAPSTART", "WHDU"), "iu")
+_FRAME_COLUMNS = dict.fromkeys(("PATH", "ABSPATH", "WPATH", "WABSPATH", "WTYPE", "MPATH", "MABSPATH", "WCS"), "S")
+_FRAME_COLUMNS |= dict.fromkeys(("HDU", "NAXIS1", "NAXIS2", "XMIN", "XMAX", "YMIN", "YMAX"), "iu")
+_FRAME_COLUMNS |= dict.fromkeys(("MAPSTART", "WHDU", "MHDU"), "iu")
 _FRAME_COLUMNS |= dict.fromkeys(("SIGMA", "GAIN", "SATURATE", "WTHRESH"), "f")
 _WEIGHT_TYPES = ("NONE", "MAP_WEIGHT", "MAP_VARIANCE", "MAP_RMS")
 _AGAIN = "write the table again with swarp-clip"
@@ -127,6 +128,8 @@ def _record(row: Array, path: str, grid: Box) -> FrameRecord:
         weight_hdu=int(row["WHDU"]),
         weight_type=text["WTYPE"],
         weight_threshold=None if math.isnan(row["WTHRESH"]) else float(row["WTHRESH"]),
+        mask_path=references.resolve(text["MPATH"], text["MABSPATH"], path) if text["MPATH"] else "",
+        mask_hdu=int(row["MHDU"]),
         photometry=photometry,
     )
 

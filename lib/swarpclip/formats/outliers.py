@@ -69,6 +69,8 @@ class FrameRecord:
     weight_hdu: int = 0
     weight_type: str = "NONE"
     weight_threshold: float | None = None
+    mask_path: str = ""  # Of a mask that it was stacked with.
+    mask_hdu: int = 0
     photometry: Photometry = Photometry()  # noqa: RUF009
 
     @property
@@ -97,6 +99,7 @@ def _primary(settings: TableSettings) -> bytes:
 def _frame_rows(name: str, frames: Sequence[FrameRecord], counts: Sequence[int]) -> Array:
     paths = [references.refer(frame.path, name) for frame in frames]
     weights = [references.refer(frame.weight_path, name) if frame.weight_path else ("", "") for frame in frames]
+    masks = [references.refer(frame.mask_path, name) if frame.mask_path else ("", "") for frame in frames]
     columns = {
         "PATH": np.array([relative for relative, _ in paths], "S"),
         "ABSPATH": np.array([absolute for _, absolute in paths], "S"),
@@ -118,6 +121,9 @@ def _frame_rows(name: str, frames: Sequence[FrameRecord], counts: Sequence[int])
         "WHDU": np.array([frame.weight_hdu for frame in frames], ">i4"),
         "WTYPE": np.array([frame.weight_type for frame in frames], "S"),
         "WTHRESH": np.array([frame.weight_threshold for frame in frames], float).astype(">f8"),
+        "MPATH": np.array([relative for relative, _ in masks], "S"),
+        "MABSPATH": np.array([absolute for _, absolute in masks], "S"),
+        "MHDU": np.array([frame.mask_hdu for frame in frames], ">i4"),
         "WCS": np.array(["".join(map(format_card, as_cards(frame.wcs))) for frame in frames], "S"),
     }
     rows = np.empty(len(frames), [(column, values.dtype) for column, values in columns.items()])

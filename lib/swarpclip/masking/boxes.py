@@ -1,11 +1,10 @@
 """The sliding box filters of Gruen, Seitz & Bernstein (2014), section 2.1, on a frame's own pixels."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from swarpclip.arrays import Array
+from swarpclip.arrays import Array, Mask
 from swarpclip.kernels import masks as kernels
 from swarpclip.kernels.lanes import LANES
 from swarpclip.masking.canvas import Kind, Outliers, covered
@@ -22,14 +21,18 @@ def kind_of(rule: BoxFilter) -> Kind:
 def on_frame(rule: BoxFilter, scale: float) -> tuple[int, int]:
     """The side in frame pixels and the count that mean the same where an output pixel is `scale` frame pixels wide.
 
-    Noise is independent only from one of the larger pixels to the next, so boxes are measured in those. The count
-    keeps its share of the output pixels in a box, except that one outlier stays enough where it was.
+    Noise is independent only from one of the larger pixels to the next, so boxes are measured in those.
     """
-    if abs(scale - 1) < _SAME_SIZE:
+    if scale < 1 + _SAME_SIZE:
         return rule.box, rule.count
-    side = round(rule.box * max(scale, 1))
-    count = math.ceil((rule.count - 0.5) * (side / scale / rule.box) ** 2)
-    return side, 1 if rule.count == 1 else max(count, 2)
+    side = round(rule.box * scale)
+    return side, 1 if rule.count == 1 else max(round(rule.count * (side / scale / rule.box) ** 2), 2)
+
+
+def _central(outliers: Outliers, scale: float) -> Mask:
+    """Of the output pixels in one frame pixel, the one that stands for it in a count."""
+    offset = outliers.offset - np.complex64(0.013 + 0.013j) * scale  # Off centre, so that even ratios give no ties.
+    return (np.maximum(np.abs(offset.real), np.abs(offset.imag)) < scale / 2) | (scale > 1 - _SAME_SIZE)
 
 
 def apply_filters(
@@ -37,9 +40,11 @@ def apply_filters(
 ) -> None:
     """Paint what each filter masks. Unless they are `independent`, outliers that are masked already do not count."""
     outliers = outliers[np.argsort(outliers.y, kind="stable")]
+    central = _central(outliers, scale)
     for rule in filters:
         counted = outliers.nsigma if independent else np.where(covered(canvas, outliers), 0, outliers.nsigma)
         side, needed = on_frame(rule, scale)
+        counted = counted * central if needed > 1 else counted
         for sign in (1, -1):
             chosen = np.flatnonzero(sign * counted > np.float32(rule.nsigma))
             if chosen.size >= needed:

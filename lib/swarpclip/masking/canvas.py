@@ -10,6 +10,9 @@ from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
 from swarpclip.kernels import masks as kernels
 from swarpclip.workspace import work_array
 
+STRONG = 4.5  # Significance beyond which one outlier is an artifact,
+WEAK = 2.5  # and beyond which it may belong to one.
+
 
 class Kind(enum.IntEnum):
     """Why a pixel is masked. Where there are several reasons, the highest counts."""
@@ -30,6 +33,7 @@ class Outliers:
     nsigma: Image
     median: Image  # In units of the frame's sky noise.
     depth: Integers
+    offset: Array  # Of the true position from (x, y), as a complex number.
 
     def __getitem__(self, chosen: Array) -> Self:
         index = np.flatnonzero(chosen) if chosen.dtype == bool else chosen

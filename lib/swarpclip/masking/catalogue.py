@@ -6,7 +6,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Integers
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking.canvas import Kind, label
+from swarpclip.masking.canvas import STRONG, Kind, label
 from swarpclip.masking.detect import Findings
 from swarpclip.masking.maps import Maps
 from swarpclip.masking.tracks import Track
@@ -17,7 +17,6 @@ from swarpclip.masking.warp import Warp
 SHAPE = np.dtype(
     [("kind", "u1"), *((name, float) for name in "x y box_x box_y length width angle area nsigma".split())]  # noqa: SIM905
 )
-_STRONG = 4.5
 
 
 def _track(track: Track, warp: Warp, canvas: Array) -> tuple[float, ...] | None:
@@ -65,8 +64,9 @@ def describe(canvas: Array, found: Findings, warp: Warp, maps: Maps | None) -> A
         np.maximum.at(around, group, canvas[np.clip(y + dy, 0, height - 1), np.clip(x + dx, 0, width - 1)])
     owner, sizes = labels[outliers.y, outliers.x], np.abs(outliers.nsigma).astype(float)
     shapes["nsigma"] = _pooled(owner, outliers.nsigma, count)
-    light, across, down = (np.bincount(owner, sizes * each, count + 1)[1:] for each in (1, outliers.x, outliers.y))
-    hit = (np.bincount(owner[sizes > _STRONG], minlength=count + 1)[1:] > 0) & (shapes["kind"] != Kind.DIFFUSE)
+    places = 1, outliers.x + outliers.offset.real, outliers.y + outliers.offset.imag
+    light, across, down = (np.bincount(owner, sizes * each, count + 1)[1:] for each in places)
+    hit = (np.bincount(owner[sizes > STRONG], minlength=count + 1)[1:] > 0) & (shapes["kind"] != Kind.DIFFUSE)
     shapes["x"][hit], shapes["y"][hit] = across[hit] / light[hit], down[hit] / light[hit]
     if maps:
         rows, columns = np.nonzero(maps.valid)

@@ -120,9 +120,10 @@ def fit(signal: Image, weight: Image, line: Line) -> Line:
 
 
 def extended(signal: Image, weight: Image, line: Line) -> Line:
-    """The line, continued as far as the data do not speak against it."""
+    """The line, continued as far as the data do not speak against it, but by no more than its own length."""
     sums = _likelihoods(signal, weight, line)
     before, after = sums[: line.first + 1] - sums[line.first], sums[line.end] - sums[line.end :]
     first = 0 if before[0] < _DOUBT_AT_EDGE else int(np.flatnonzero(before < _DOUBT)[0])
     more = after.size - 1 if after[-1] < _DOUBT_AT_EDGE else int(np.flatnonzero(after < _DOUBT)[-1])
-    return replace(line, first=first, end=line.end + more)
+    most = line.end - line.first
+    return replace(line, first=max(first, line.first - most), end=line.end + min(more, most))

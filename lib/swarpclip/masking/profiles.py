@@ -37,10 +37,10 @@ def ring_quantiles(shares: Array, quantile: float) -> Doubles:
 
 
 def typical(profiles: Doubles, heights: Image, quantile: float) -> Doubles:
-    """One profile, in a row, from those of several stars. Bright stars, the best measured, count more."""
+    """One profile, in a row, from several stars'. Bright stars count more, but none of three decides alone."""
     order = np.argsort(profiles, axis=0, kind="stable")
     votes = np.sqrt(heights)[order].cumsum(axis=0)
-    chosen = (votes >= quantile * votes[-1]).argmax(axis=0)
+    chosen = (votes >= quantile * votes[-1]).argmax(axis=0).clip(0, max(len(heights) - 2, 1))
     return np.take_along_axis(np.take_along_axis(profiles, order, axis=0), chosen[None], axis=0)
 
 

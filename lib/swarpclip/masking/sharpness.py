@@ -24,7 +24,12 @@ def _spike(image: Image, x: Integers, y: Integers) -> Array:
     for dx, dy in ((1, 0), (0, 1)):
         before, after = value - _at(image, x - dx, y - dy), value - _at(image, x + dx, y + dy)
         spikes.append(np.minimum((before + after) / 2, 4 * np.minimum(before, after)))
-    return np.maximum(*spikes)
+        # The outermost pixels have one neighbour. Unlike a hit, a star beyond the edge goes on falling inward.
+        place, last = (x, image.shape[1] - 1) if dx else (y, image.shape[0] - 1)
+        inward = (place == 0).astype(int) - (place == last)
+        first, second = (_at(image, x + k * inward * dx, y + k * inward * dy) for k in (1, 2))
+        spikes.append((value - first) * (value - first > 5 * np.abs(first - second)))
+    return np.max(spikes, axis=0)
 
 
 def _height(image: Image, x: Integers, y: Integers) -> Array:

@@ -18,8 +18,10 @@ from swarpclip.masking.maps import Maps, middle, sample, widen
 _PIXEL_OVER_BIN = 2.0  # The largest residual in a bin, over its mean.
 _MARGIN = 2.5  # Over the residual of a typical star,
 _OVER_OTHERS = 1.5  # and over that of other frames at the same place.
+_EXCESS_OVER_DEFICIT = 20.0  # The most that a pixel gains, over the most that a bin loses.
 _PHOTOMETRY = 0.1  # The share of any light by which frames may differ in a bin.
 _NEGLIGIBLE = 0.03
+_NARROW = 0.7  # FWHM below which a star's excess and deficit may cancel within a bin.
 _FAINTEST = 5.0  # Peak of a star worth measuring.
 _BRIGHT = 30.0  # Peak of a star that is also measured for itself.
 _MOST_STARS = 400
@@ -79,47 +81,63 @@ def _calibrators(peaks: _Points, maps: Maps, sky: float) -> tuple[_Points, float
     widths = np.sqrt(np.maximum(light, 0).sum(axis=1) / 1.13)
     measured = np.sort(widths[: max(np.count_nonzero(peaks.heights > 4 * _FAINTEST), 5)])
     chosen = np.flatnonzero(widths <= 1.25 * measured[measured.size // 6])[:_CALIBRATORS]
-    return peaks[chosen], min(max(middle(widths[chosen]), 0.75), 6.0)
+    return peaks[chosen], min(max(middle(widths[chosen]), _NARROW), 6.0)
 
 
-def _flux_allowance(maps: Maps, sky: float) -> Image:
-    """For a flux scale that is off, as the brighter bins show it to be."""
-    light = maps.level - np.float32(sky)
-    lit = np.flatnonzero((light > 2) & maps.valid)
-    error = maps.residual.take(lit) * np.sqrt(1 + light.take(lit) * maps.shot) / (BIN * light.take(lit))
-    return np.maximum(light - np.float32(0.3), 0) * np.float32(_PHOTOMETRY + 1.5 * min(abs(middle(error)), 1))
+def _flux_error(maps: Maps, sky: float) -> float:
+    """The share by which the frame's flux scale is off, as the brighter bins show."""
+    lit = np.flatnonzero((maps.level > sky + 2) & maps.valid)
+    light = maps.level.take(lit) - sky
+    errors = np.sort(maps.residual.take(lit) * np.sqrt(1 + light * maps.shot) / (BIN * light))
+    return min(max(float(errors[lit.size // 3]), -float(errors[2 * lit.size // 3]), 0), 1) if lit.size else 0.0
+
+
+def _frame_profiles(stars: _Points, alone: Mask, means: Image, largest: Image, slack: float) -> tuple[Array, Array]:
+    """What the frame does to a typical star: at worst in one pixel, and in the mean of a bin."""
+    shares = stars.shares(means) * alone
+    usual = profiles.typical(profiles.ring_quantiles(np.abs(shares), 0.8), stars.heights, 0.6)
+    worst = profiles.typical(profiles.ring_quantiles(stars.shares(largest) * alone, 1), stars.heights, 0.75)
+    worst[:, 1] = worst[:, :2].max()
+    # What rises again further out is something else nearby.
+    worst[:, 2:] = np.minimum(worst[:, 2:], 2 * np.minimum.accumulate(np.maximum(worst[:, 1:-1], worst[:, 2:]), axis=1))
+    # A PSF only moves light, so an excess with no deficit beside it comes from hits on the stars themselves.
+    deficit = profiles.typical(-shares.min(axis=1, keepdims=True), stars.heights, 0.75)
+    return np.minimum(worst, _EXCESS_OVER_DEFICIT * deficit + slack), usual
+
+
+def _heights(maps: Maps, sky: float) -> Image:
+    height = maps.peak - np.maximum(widen(np.where(maps.depth > 0, maps.level, np.inf), 3, np.minimum), sky)
+    return np.maximum(height - np.float32(1.5 * max(middle(sample(height, maps.valid)), 0)), 0)
 
 
 def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -> Sources:
     """`noise` is the real scatter of `maps.residual`."""
     sky = middle(sample(maps.level, maps.valid))
-    height = maps.peak - np.maximum(widen(np.where(maps.depth > 0, maps.level, np.inf), 3, np.minimum), sky)
-    height = np.maximum(height - np.float32(1.5 * max(middle(sample(height, maps.valid)), 0)), 0)
+    height, flux_error, share, fwhm = _heights(maps, sky), _flux_error(maps, sky), 0.0, 1.0
     nearby, saturated = widen(height), maps.peak > _NEAR_SATURATION * maps.saturation
+    spread = maps.spread - np.float32(2 * middle(sample(maps.spread, maps.valid)))
+    tolerance = _OVER_OTHERS * np.minimum(spread + spread.clip(0, 2), 2 * nearby).clip(0)
+    allowance = np.maximum(maps.level - np.float32(sky + 0.3), 0) * np.float32(_PHOTOMETRY + 1.5 * flux_error)
     lit = _points(height, (height > 1) & (height > 0.3 * nearby))
     at = lit.rows, lit.columns
     summits = (lit.heights == nearby[at]) & (lit.heights > _FAINTEST) & maps.valid[at]
     unsaturated = summits & ~saturated[at]
     stars = _brightest(lit, unsaturated if unsaturated.any() else summits, _MOST_STARS // 2)
-    spread = maps.spread - np.float32(2 * middle(sample(maps.spread, maps.valid)))
-    tolerance = _OVER_OTHERS * np.minimum(spread + np.minimum(spread, 2).clip(0), 2 * nearby).clip(0)
-    allowance, share, fwhm = _flux_allowance(maps, sky), 0.0, 1.0
     if stars.heights.size:
         stars, fwhm = _calibrators(stars, maps, sky)
         limit, bright = profiles.ceiling(fwhm), _brightest(lit, summits & (lit.heights > _BRIGHT), _MOST_STARS)
         per_pixel = np.sqrt(1 + np.maximum(maps.level, 0) * np.float32(maps.shot)) / BIN
-        means = np.maximum(np.abs(maps.residual) - np.float32(3 * noise), 0) * per_pixel
-        largest, strong = means * np.float32(_PIXEL_OVER_BIN), outliers[np.abs(outliers.nsigma) > 4]
+        means = (maps.residual - maps.residual.clip(-3 * noise, 3 * noise)) * per_pixel
+        largest, strong = np.abs(means) * np.float32(_PIXEL_OVER_BIN), outliers[np.abs(outliers.nsigma) > 4]
         np.maximum.at(largest.reshape(-1), strong.bin, _difference(strong, maps.shot, ampfrac))
         alone = stars.shares(nearby) <= 2 * limit[profiles.RING_OF] + 2 / stars.heights[:, None]
-        worst = profiles.typical(profiles.ring_quantiles(stars.shares(largest) * alone, 1), stars.heights, 0.75)
-        worst[:, 1] = worst[:, :2].max()
-        lit.spread(_MARGIN * profiles.completed(worst, limit, 4), tolerance)
-        usual = profiles.typical(profiles.ring_quantiles(stars.shares(means) * alone, 0.8), stars.heights, 0.6)
+        worst, usual = _frame_profiles(stars, alone, means, largest, 2 * flux_error + (0.05 if fwhm > _NARROW else 1))
+        lit.spread(_MARGIN * profiles.completed(worst, limit, 6), tolerance)
         lit.spread(1.5 * profiles.completed(usual, limit, 5), allowance)
-        own = profiles.symmetric(bright.shares(means), limit)
-        bright.spread(2 * _MARGIN * _PIXEL_OVER_BIN * profiles.completed(own, limit, 4), tolerance)
+        own = profiles.symmetric(np.abs(bright.shares(means)), limit)
+        bright.spread(2 * _MARGIN * _PIXEL_OVER_BIN * profiles.completed(own, limit, 5), tolerance)
         bright.spread(2 * profiles.completed(own, limit, 5), allowance)
+        # With two frames there is no third to show the spread, and a wrong mask leaves no data.
         lit[widen(maps.depth, 1, np.minimum)[at] <= 2].spread(limit[None] ** 1.5, tolerance)
         share = min(_MARGIN * float(worst[0, 1]), 1.5)
     _points(height, saturated).spread(profiles.ceiling(fwhm)[None] ** 2, tolerance)

@@ -78,10 +78,12 @@ def read_outliers(task: Task, warp: Warp) -> Outliers:
         )
     across = np.clip(column // BIN - bins.x0, 0, bins.width - 1)
     down = np.clip(row // BIN - bins.y0, 0, bins.height - 1)
+    nearest_x, nearest_y = np.clip(np.rint(x), 0, width - 1), np.clip(np.rint(y), 0, height - 1)
     with np.errstate(invalid="ignore"):
         outliers = Outliers(
-            x=np.clip(np.rint(x), 0, width - 1).astype(np.int32),
-            y=np.clip(np.rint(y), 0, height - 1).astype(np.int32),
+            x=nearest_x.astype(np.int32),
+            y=nearest_y.astype(np.int32),
+            offset=(x - nearest_x + 1j * (y - nearest_y)).astype(np.complex64),
             bin=down.astype(np.int64) * bins.width + across,
             nsigma=np.clip(rows["NSIGMA"], -_BRIGHTEST, _BRIGHTEST),
             median=_in_sigma(rows.get("MEDIAN", np.zeros(count)), task),

@@ -10,7 +10,7 @@ import numpy as np
 
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats import masks, names
+from swarpclip.formats import masks, names, pixels
 from swarpclip.formats.cards import Header
 from swarpclip.formats.hdus import Hdu, Plane, scan
 from swarpclip.formats.outliers import FrameRecord
@@ -41,6 +41,14 @@ def _weight_plane(record: FrameRecord) -> Plane:
     return _plane(scan(record.weight_path), record.weight_path, record.weight_hdu, record.shape)
 
 
+def _with_earlier_mask(kept: Array, record: FrameRecord) -> Array:
+    """What was masked during the stack showed no outliers, and must stay masked."""
+    if not record.mask_path:
+        return kept
+    earlier = _plane(scan(record.mask_path), record.mask_path, record.mask_hdu, record.shape)
+    return kept & np.packbits(pixels.read(earlier) > 0, axis=1)
+
+
 def find_exposures(records: Sequence[FrameRecord], suffix: str, folder: str, *, weights: bool) -> list[Exposure]:
     """Group the frames by file, and check that each file is still what was stacked."""
     groups: dict[str, list[int]] = {}
@@ -56,6 +64,9 @@ def find_exposures(records: Sequence[FrameRecord], suffix: str, folder: str, *, 
         if weights and record.weight_path:
             _weight_plane(record)
     mask_names = names.mask_paths(paths, suffix, folder)
+    earlier = {os.path.realpath(record.mask_path) for record in records if record.mask_path}
+    if taken := next((name for name in mask_names if os.path.realpath(name) in earlier), None):
+        raise SwarpClipError(f"cannot write {taken}: the table was made with it; give --output-dir, or stack unmasked")
     weight_names = names.mask_paths(paths, names.MASKED_WEIGHT_SUFFIX, folder) if weights else [None] * len(paths)
     return [Exposure(*parts) for parts in zip(paths, members, images, mask_names, weight_names, strict=True)]
 
@@ -97,8 +108,8 @@ def write_exposure(
     own = [records[index] for index in exposure.frames]
     parts = []
     for hdu in scan(exposure.path):
-        here = [place for place, record in enumerate(own) if record.hdu == hdu.number]
-        bits = functools.reduce(np.bitwise_and, [kept[place] for place in here]) if here else None
+        here = [i for i, record in enumerate(own) if record.hdu == hdu.number]
+        bits = functools.reduce(np.bitwise_and, [_with_earlier_mask(kept[i], own[i]) for i in here]) if here else None
         parts.append((hdu, own[here[0]] if here else None, own[here[0]].wcs if here else _own_wcs(hdu), bits))
     plain = outputs.scratch(exposure.mask) if compress else ""
     with outputs.open(exposure.mask) as final:

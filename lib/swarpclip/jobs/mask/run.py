@@ -122,7 +122,7 @@ def _warn_of_losses(frames: Sequence[FrameResult]) -> None:
 
 def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inputs: list[str]) -> MaskResult:
     exposures = files.find_exposures(table.frames, wanted.suffix, wanted.folder, weights=wanted.weights)
-    inputs = [*inputs, *(path for record in table.frames for path in (record.path, record.weight_path) if path)]
+    inputs = [*inputs, *(path for r in table.frames for path in (r.path, r.weight_path, r.mask_path) if path)]
     found, losses = dict[int, FrameResult](), Losses()
     with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
         files.reserve(exposures, outputs)

@@ -25,7 +25,8 @@ from swarpclip.masking.thresholds import outlier_probability
 from swarpclip.reporting import Remarks, counted
 
 _TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8}
-_QUIETEST = 0.6  # Real noise over the nominal one, after the smoothest interpolation.
+_QUIETEST = {2: 0.55, 4: 0.7}  # Real noise over the nominal one, by the kernel's taps.
+_WEAKEST = 30
 _SURELY_SEEN = 10  # Outliers.
 
 
@@ -84,13 +85,14 @@ def _rows(lines: Array, covered: Box, *, by_swarp: bool) -> Array:
     return rows[np.argsort(lines["FRAME"], kind="stable")]
 
 
-def _threshold(weakest: float, values: int) -> float:
-    """A log does not state CLIP_SIGMA. This is the lowest that it could have been, for noise to give no weaker line."""
-    nsigma = math.floor(min(weakest, 10) * 100) / 100
-    beyond = outlier_probability(weakest / _QUIETEST)
-    while nsigma > 0 and values * (outlier_probability((nsigma - 0.01) / _QUIETEST) - beyond) < _SURELY_SEEN:
+def _threshold(weakest: Array, values: int, taps: int) -> float:
+    """A log does not state CLIP_SIGMA. This is the lowest that fits its `weakest` lines and its number of values."""
+    least, noise = float(weakest[0]), _QUIETEST.get(taps, 0.8)
+    nsigma, beyond = math.floor(min(least, 10) * 100) / 100, outlier_probability(least / noise)
+    while nsigma > 0 and values * (outlier_probability((nsigma - 0.01) / noise) - beyond) < _SURELY_SEEN:
         nsigma = round(nsigma - 0.01, 2)
-    return nsigma
+    # Lines are no scarcer below a level than above it.
+    return max(nsigma, min(2 * least - float(weakest[-1]), least - 0.01)) if weakest.size == _WEAKEST else nsigma
 
 
 def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Config, scratch: str) -> Table:
@@ -106,7 +108,7 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
         raise SwarpClipError(f"only one of {other.name} and {coadd} has a celestial WCS; check the .head files")
     records = [_record(frame, footprint(frame.astrometry, frame.shape, grid, shape)) for frame in frames]
     boxes = np.array([record.footprint for record in records if record.footprint.area] or [Box(0, 0, 0, 0)])
-    covered, weakest, count = Box(*boxes.min(axis=0)[:2].tolist(), *boxes.max(axis=0)[2:].tolist()), math.inf, 0
+    covered, weakest = Box(*boxes.min(axis=0)[:2].tolist(), *boxes.max(axis=0)[2:].tolist()), np.empty(0)
     with tempfile.TemporaryFile(dir=os.path.dirname(scratch)) as spool, open(scratch, "wb") as file:
         writer = TableWriter(spool, len(records))
         for lines in filter(len, _whole_rows(log)):
@@ -119,11 +121,11 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
             ):
                 raise SwarpClipError(f"{log}: it has positions outside {coadd}; give the co-add of the same run")
             writer.add(_rows(lines, covered, by_swarp=by_swarp))
-            weakest, count = min(weakest, float(np.abs(lines["NSIGMA"]).min())), count + len(lines)
-        if not count:
+            weakest = np.sort(np.append(weakest, np.abs(lines["NSIGMA"]).clip(0, 1e9)))[:_WEAKEST]
+        if not weakest.size:
             raise SwarpClipError(f"{log}: it is empty; SWarp rejects nothing at gain 0, so check GAIN_DEFAULT")
-        listed = _threshold(weakest, sum(min(r.footprint.area, math.prod(r.shape)) for r in records))
         taps = _TAPS.get(cards.word(image.header, "RESAMPT1"), 6)
-        writer.write(file, scratch, TableSettings(weakest, 0.0, listed, shape, grid.cards, taps), records)
+        listed = _threshold(weakest, sum(min(r.footprint.area, math.prod(r.shape)) for r in records), taps)
+        writer.write(file, scratch, TableSettings(float(weakest[0]), 0.0, listed, shape, grid.cards, taps), records)
     table = read_table(scratch)
     return replace(table, file=replace(table.file, name=log), frames=records)

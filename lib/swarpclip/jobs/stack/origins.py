@@ -41,6 +41,8 @@ def origin_cards(frame: Frame, resampled_name: str) -> list[Card]:
 
 def _own_record(frame: Frame, area: Box) -> FrameRecord:
     record = FrameRecord(frame.file, frame.image.hdu, frame.shape, frame.astrometry.cards, area)
+    if frame.mask:
+        record = replace(record, mask_path=frame.mask.path, mask_hdu=frame.mask.hdu)
     if frame.weight is None:
         return record
     kind = "MAP_WEIGHT" if frame.resampled else frame.options.weight_type
