@@ -42,3 +42,17 @@ def dataset(root: Path, name: str) -> list[Path]:
 
 def weight_of(image: Path) -> Path:
     return image.with_name(image.name.replace(".fits", ".weight.fits"))
+
+
+def survey(root: Path) -> list[Path]:
+    """1,000 chips scattered over 10,000 x 10,000 pixels: links to the ten plain frames, each with its own .head."""
+    folder, frames, rng = root / "survey", dataset(root, "plain"), np.random.default_rng(0)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    chips = [folder / f"chip{index:04d}.fits" for index in range(1000)]
+    for index, chip in enumerate(chips):
+        chip.symlink_to(frames[index % 10])
+        weight_of(chip).symlink_to(weight_of(frames[index % 10]))
+        x, y = rng.uniform(-1, 1, 2) * [4000 / np.cos(np.radians(30)), 3000] * SCALE
+        chip.with_suffix(".head").write_text(f"CRVAL1  = {150 + x}\nCRVAL2  = {30 + y}\nEND\n")
+    return chips

@@ -1,18 +1,16 @@
 """Threads, tiles and a real Dask cluster on loopback all give the same bytes."""
 
 import contextlib
-import json
 import os
 import socket
 import subprocess
-import sys
-import time
 from pathlib import Path
 
 import pytest
 from astropy.io import fits
 
 from support import BIN, error_of, run
+from support.cluster import LocalCluster
 from support.frames import write_field
 from support.swarp import call_ours, words
 
@@ -56,57 +54,6 @@ def test_threads_and_tiles_change_nothing(names, variant):
     for setting in ("-NTHREADS 3 -TILE_SIZE 64,32", "-NTHREADS 2 -TILE_SIZE 100,1000", "-COMBINE_BUFSIZE 1"):
         call_ours(names, OPTIONS, variant, setting)
         assert products() == expected
-
-
-SAYS_WHEN_JOINED = """
-import asyncio
-def dask_setup(worker):
-    async def mark():
-        while worker.status.name != "running":
-            await asyncio.sleep(0.05)
-        open("ready{}", "w").close()
-    worker.loop.add_callback(mark)
-"""
-
-
-class LocalCluster:
-    """A scheduler and workers, each its own process, listening on loopback only."""
-
-    def __init__(self, folder):
-        self.folder, self.processes = folder, []
-        self._start("dask_scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
-        self.address = self._wait(lambda: json.loads((folder / "scheduler.json").read_text())["address"])
-
-    def _start(self, module, *arguments):
-        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1", "--no-dashboard"]
-        command += ["--dashboard-address", "127.0.0.1:0", *arguments]
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        self.processes.append(subprocess.Popen(command, cwd=self.folder, **quiet))
-        return self.processes[-1]
-
-    @staticmethod
-    def _wait(condition):
-        for _ in range(1200):
-            with contextlib.suppress(OSError, ValueError):
-                if found := condition():
-                    return found
-            time.sleep(0.1)
-        pytest.fail("the cluster did not start")
-
-    def add_worker(self, setup=""):
-        """`setup` is Python that runs in the worker as it starts."""
-        number = len(self.processes)
-        (self.folder / f"setup{number}.py").write_text(setup + SAYS_WHEN_JOINED.format(number))
-        worker = self._start(
-            "dask_worker", self.address, "--nthreads", "1", "--no-nanny", "--preload", f"setup{number}.py"
-        )
-        self._wait((self.folder / f"ready{number}").exists)
-        return worker
-
-    def close(self):
-        for process in self.processes:
-            process.kill()
-            process.wait()
 
 
 @pytest.fixture

@@ -1,12 +1,17 @@
 """The engine for dask.distributed. Workers read the inputs; only this process writes outputs."""
 
 import contextlib
+import functools
 import logging
 import time
+import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any, TypeVar
+
+import distributed
 
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats import storage
@@ -15,6 +20,7 @@ from swarpclip.version import VERSION
 
 A = TypeVar("A")
 R = TypeVar("R")
+S = TypeVar("S")
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 600  # A batch queue may take this long to start or replace the workers.
@@ -33,9 +39,30 @@ def _run(task: _Task) -> Any:
     try:
         return task.function(task.item)
     except SwarpClipError as error:
-        from distributed import get_worker
+        worker = distributed.get_worker().address
+        return SwarpClipError(f"{error} (on the worker {worker}, which must see the same files as you)")
 
-        return SwarpClipError(f"{error} (on the worker {get_worker().address}, which must see the same files as you)")
+
+_shared: dict[str, Any] = {}
+
+
+class _Sharing(distributed.WorkerPlugin):
+    """Gives a value to every worker, also to those that join later, and keeps its unpacked files meanwhile."""
+
+    def __init__(self, key: str, value: Any) -> None:
+        self.key, self.value = key, value
+
+    def setup(self, worker: Any) -> None:
+        _shared[self.key] = self.value
+        storage.retain()
+
+    def teardown(self, worker: Any) -> None:
+        _shared.pop(self.key, None)
+        storage.release()
+
+
+def _with_shared(function: Callable[[Any, Any], Any], key: str, item: Any) -> Any:
+    return function(_shared[key], item)
 
 
 def _silence_dask() -> dict[logging.Logger, int]:
@@ -53,11 +80,8 @@ def _restore(levels: dict[logging.Logger, int]) -> None:
 
 class Cluster:
     def __init__(self, address: str) -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise SwarpClipError("a scheduler needs Dask; install swarp-clip with the extra [cluster]") from None
-        self.address, self._distributed, self.threads = address, distributed, 1
+        self.address, self.threads = address, 1
+        self._plugins: list[str] = []
         self._levels = _silence_dask()
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -69,20 +93,18 @@ class Cluster:
             with self._reporting_faults():
                 self._await_workers()
                 self._check_workers()
-                self._client.run(storage.retain, on_error="ignore")
+                self._share(None)
         except BaseException:
             self.close()
             raise
 
     @contextlib.contextmanager
     def _reporting_faults(self) -> Iterator[None]:
-        from concurrent.futures import CancelledError
-
         try:
             yield
-        except self._distributed.KilledWorker:
+        except distributed.KilledWorker:
             raise SwarpClipError(f"workers of {self.address} keep dying on one task; give them more memory") from None
-        except (OSError, CancelledError, self._distributed.client.ClosedClientError):
+        except (OSError, CancelledError, distributed.client.ClosedClientError):
             raise SwarpClipError(f"lost the connection to the Dask scheduler at {self.address}") from None
 
     def _await_workers(self) -> None:
@@ -108,6 +130,16 @@ class Cluster:
                 raise SwarpClipError(f"the worker {worker} needs swarp-clip {VERSION}, and has {has}")
         log.info("running on %s of %s", counted(self.threads, "thread"), self.address)
 
+    def _share(self, value: Any) -> str:
+        key = f"swarp-clip-{uuid.uuid4().hex}"
+        self._plugins.append(key)
+        self._client.register_plugin(_Sharing(key, value), name=key)
+        return key
+
+    def bind(self, function: Callable[[S, A], R], shared: S) -> Callable[[A], R]:
+        with self._reporting_faults():
+            return functools.partial(_with_shared, function, self._share(shared))
+
     def _result(self, future: Any) -> Any:
         while True:
             try:
@@ -132,8 +164,9 @@ class Cluster:
                 yield self._result(pending.popleft())
 
     def close(self) -> None:
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            for key in self._plugins if self._client.status == "running" else ():
+                self._client.unregister_worker_plugin(key)
         with contextlib.suppress(OSError, RuntimeError):
-            if self._client.status == "running":
-                self._client.run(storage.release, on_error="ignore", wait=False)
             self._client.close(timeout=CONNECT_SECONDS)
         _restore(self._levels)

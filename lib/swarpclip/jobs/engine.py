@@ -1,6 +1,7 @@
 """Map a pure function over frames or tiles, on local threads or on a Dask cluster."""
 
 import contextlib
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -8,10 +9,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
 from swarpclip import workspace
+from swarpclip.errors import SwarpClipError
 from swarpclip.formats import storage
 
 A = TypeVar("A")
 R = TypeVar("R")
+S = TypeVar("S")
 
 
 class Engine(Protocol):
@@ -20,6 +23,9 @@ class Engine(Protocol):
 
     def map(self, function: Callable[[A], R], items: Iterable[A]) -> Iterator[R]:
         """The results in order. Only a few items per thread are under way at once, which bounds the memory."""
+
+    def bind(self, function: Callable[[S, A], R], shared: S) -> Callable[[A], R]:
+        """The function with its first argument fixed, for `map`. That argument travels to each worker only once."""
 
 
 class Threads:
@@ -39,6 +45,9 @@ class Threads:
         while pending:
             yield pending.popleft().result()
 
+    def bind(self, function: Callable[[S, A], R], shared: S) -> Callable[[A], R]:
+        return functools.partial(function, shared)
+
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
 
@@ -57,8 +66,10 @@ def open_engine(threads: int = 0, scheduler: str = "") -> Iterator[Engine]:
         stack.callback(storage.release)
         stack.callback(workspace.release)
         if scheduler:
-            from swarpclip.jobs.cluster import Cluster
-
+            try:
+                from swarpclip.jobs.cluster import Cluster
+            except ImportError:
+                raise SwarpClipError("a scheduler needs Dask; install swarp-clip with the extra [cluster]") from None
             yield stack.enter_context(contextlib.closing(Cluster(scheduler)))
         else:
             yield stack.enter_context(contextlib.closing(Threads(thread_count(threads))))

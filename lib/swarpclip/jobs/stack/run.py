@@ -24,7 +24,7 @@ from swarpclip.jobs.stack.products import Products
 from swarpclip.jobs.stack.report import RunFacts, xml_report
 from swarpclip.jobs.stack.resampled import ResampledFiles
 from swarpclip.jobs.stack.source import Source
-from swarpclip.jobs.stack.tiles import Recipe, stack_tile
+from swarpclip.jobs.stack.tiles import Recipe, stack_part
 from swarpclip.reporting import collected_warnings, counted, log, progress, some
 
 Name = str | os.PathLike[str]
@@ -100,7 +100,7 @@ def _combine(
     size = tiling.tile_size(area, layers, config.pair("TILE_SIZE"), buffer, engine.threads)
     covered = min(sum(layer.footprint.area for layer in layers), area.area)
     check_room(products.images["image"], 4 * covered)
-    tiles = engine.map(stack_tile, tiling.tasks(area, size, layers, recipe))
+    tiles = engine.map(engine.bind(stack_part, (layers, recipe)), tiling.parts(area, size, layers))
     header = headers.stack_cards(plan, headers.depth_of(plan, calibrations))
     tally = products.write(progress(tiles, tiling.tile_count(area, size), "stacking"), recipe, header, calibrations)
     if not tally.covered:

@@ -140,3 +140,9 @@ def stack_tile(task: Task) -> Tile:
         listing = list_tile(task.box, layers, values, weights, combined, recipe.unit)
     count = combined.used.astype(np.int32) if recipe.counts else None
     return Tile(task.box, *_in_output_units(combined, recipe), count, listing, _tally(combined))
+
+
+def stack_part(job: tuple[list[Layer], Recipe], part: tuple[Box, list[int]]) -> Tile:
+    """`stack_tile`, for a tile that names its layers by their places among the job's."""
+    (layers, recipe), (box, places) = job, part
+    return stack_tile(Task(box, [layers[place] for place in places], recipe))

@@ -7,7 +7,7 @@ import numpy as np
 
 from swarpclip.arrays import Box, Integers
 from swarpclip.jobs.stack.layers import Layer
-from swarpclip.jobs.stack.tiles import TILE_STEP, Recipe, Task
+from swarpclip.jobs.stack.tiles import TILE_STEP
 
 _AREAS = 1 << 15, 1 << 18  # Smaller tiles spend their time in Python; larger ones leave the processor's cache.
 _BUFFERS = 32, 128  # Megabytes per thread, for the same reasons.
@@ -64,14 +64,14 @@ def tile_size(
     return width, _rounded_up(wanted[1] or size / width - TILE_STEP + 1)
 
 
-def tasks(area: Box, size: tuple[int, int], layers: Sequence[Layer], recipe: Recipe) -> Iterator[Task]:
-    """One task for each tile of an area, row by row."""
+def parts(area: Box, size: tuple[int, int], layers: Sequence[Layer]) -> Iterator[tuple[Box, list[int]]]:
+    """Each tile of an area, row by row, with the places in `layers` of those that may reach it."""
     x0, y0, x1, y1 = np.array([layer.footprint for layer in layers]).reshape(-1, 4).T
     for band in area.tiles(area.width, size[1]):
         in_band = np.flatnonzero((y0 < band.y1) & (y1 > band.y0))
         for box in band.tiles(*size):
             here = in_band[(x0[in_band] < box.x1) & (x1[in_band] > box.x0)]
-            yield Task(box, [layers[index] for index in here], recipe)
+            yield box, here.tolist()
 
 
 def tile_count(area: Box, size: tuple[int, int]) -> int:
