@@ -58,13 +58,12 @@ def windowed_misses(name, positions, sigma=4 / 2.3548):
 def truth(count, rotation):
     field = write_field(Path("true"), count, SHAPE, hits=0, flux=(1e7, 1e7), rotation=rotation, stars=60)
     inner = field.positions[field.positions.separation(SkyCoord(150, 30, unit="deg")).deg < 460 * SCALE]
+    print(f"{len(inner)} stars")
     for program, name in ((ours, "coadd.fits"), (swarp, "swarp.fits")):
         program(field.names, WEIGHTS, "-FSCALASTRO_TYPE VARIABLE -COMBINE_TYPE CLIPPED")
         fluxes, misses = measure_stars(name, inner)
         spreads = [f"{np.median(m):.4f}, {max(m):.4f}" for m in (list(windowed_misses(name, inner)), misses)]
-        print(
-            f"| {count} | {rotation} | {name} | {np.abs(fluxes / 1e7 - 1).max():.2%} | {' | '.join(spreads)} | {len(inner)}"
-        )
+        print(f"| {count} | {rotation} | {name} | {np.abs(fluxes / 1e7 - 1).max():.2%} | {' | '.join(spreads)} |")
 
 
 if __name__ == "__main__":

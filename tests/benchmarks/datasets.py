@@ -3,9 +3,10 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 from astropy.io import fits
 
-from support.frames import write_field
+from support.frames import SCALE, write_field
 
 CHIP = (4096, 2048)
 SETS = {

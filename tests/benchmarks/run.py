@@ -1,6 +1,7 @@
 """Time swarp-clip beside SWarp and other peers. docs/speed.md holds the results and explains each case."""
 
 import argparse
+import contextlib
 import functools
 import os
 import shutil
@@ -10,9 +11,10 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks.datasets import CHIP, dataset, weight_of
+from benchmarks.datasets import CHIP, dataset, survey, weight_of
 from benchmarks.timing import in_turn, once
 from support import BIN, ROOT
+from support.cluster import LocalCluster
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
@@ -124,6 +126,19 @@ class Bench:
                 first, second = (once([command], self.folder, env).seconds for _ in range(2))
                 row(f"Compilation in the first run of `{name}`", f"{first - second:.1f} s")
 
+    def survey(self):
+        stack = [BIN / "swarp-clip", *survey(self.root), "-WEIGHT_TYPE", "MAP_WEIGHT", "-IMAGE_SIZE", 10000]
+        row("1,000 chips: planning alone", f"{once([[*stack, '-HEADER_ONLY', 'Y']], self.folder).seconds:.0f} s")
+        with tempfile.TemporaryDirectory() as folder, contextlib.closing(LocalCluster(Path(folder))) as cluster:
+            for _ in range(2):
+                cluster.add_worker()
+            for engine, options in (("threads", []), ("two workers", ["-SCHEDULER", cluster.address])):
+                found = once([[*stack, *options]], self.folder)
+                own = f"this process {found.cpu:.0f} s of CPU and {found.mebibytes:.0f} MiB"
+                row(f"1,000 chips on {engine}", f"{found.seconds:.0f} s; {own}")
+            row("CPU of the scheduler and each worker", ", ".join(f"{seconds:.0f} s" for seconds in cluster.cpu()))
+        row("Their outlier table", f"{(self.folder / 'clipped.tab').stat().st_size / 1e6:.0f} MB")
+
     def _peer(self, name):
         return [sys.executable, Path(__file__).with_name("peers.py"), name, "coadd.fits", *dataset(self.root, "plain")]
 
@@ -143,7 +158,7 @@ class Bench:
 
 
 QUICK = ["main", "chain", "threads", "start", "floor"]
-SLOW = ["variants", "deep", "wide", "peers"]
+SLOW = ["variants", "deep", "wide", "peers", "survey"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

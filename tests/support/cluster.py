@@ -6,6 +6,8 @@ import subprocess
 import sys
 import time
 
+import psutil
+
 SAYS_WHEN_JOINED = """
 import asyncio
 def dask_setup(worker):
@@ -50,6 +52,10 @@ class LocalCluster:
         )
         self._wait((self.folder / f"ready{number}").exists)
         return worker
+
+    def cpu(self):
+        """Seconds used so far by the scheduler and by each worker."""
+        return [sum(psutil.Process(process.pid).cpu_times()[:2]) for process in self.processes]
 
     def close(self):
         for process in self.processes:
