@@ -25,6 +25,7 @@ S = TypeVar("S")
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 600  # A batch queue may take this long to start or replace the workers.
 _POLL_SECONDS = 2
+_CLOSED: type[Exception] = getattr(distributed.client, "ClosedClientError", OSError)  # Older versions have none.
 _VERSION_PROBE = "__import__('swarpclip.version').version.VERSION"
 
 
@@ -104,7 +105,7 @@ class Cluster:
             yield
         except distributed.KilledWorker:
             raise SwarpClipError(f"workers of {self.address} keep dying on one task; give them more memory") from None
-        except (OSError, CancelledError, distributed.client.ClosedClientError):
+        except (OSError, CancelledError, _CLOSED):
             raise SwarpClipError(f"lost the connection to the Dask scheduler at {self.address}") from None
 
     def _await_workers(self) -> None:
