@@ -102,6 +102,8 @@ def test_a_block_supersedes_only_its_own_kind_of_card():
     assert "PV1_7" not in overlay(old, {"PV1_1": 1.1})
     assert "PV1_7" in overlay(old, {"CTYPE1": "RA---TAN", "CD1_1": 2.0})
     assert "CD1_1" not in overlay(old, {"PC1_1": 2.0})
+    assert "RADECSYS" not in overlay(old, {"EQUINOX": 2000.0})
+    assert "CUNIT1" not in overlay({"CUNIT1": "arcsec"}, {"CRVAL1": 1.0, "CD1_1": 2.0})
     assert not {"RADECSYS", "EQUINOX"} & set(overlay(old, {"RADESYS": "ICRS"}))
 
 
@@ -128,7 +130,7 @@ def test_swarps_syntax(line, value, monkeypatch):
 
 @pytest.mark.parametrize(
     "line",
-    ["BACK_SIZE abc", "CLIP_SIGMA 3,5", "CLIP_SIGMA", "RESAMPLE maybe", "XML_NAME $UNSET_HERE", "IMAGE_SIZE 1,2,3"],
+    ["BACK_SIZE abc", "CLIP_SIGMA 3,5", "CLIP_SIGMA", "RESAMPLE maybe", "XML_NAME $UNSET_HERE", "CENTER 10 20 30"],
 )
 def test_bad_values_name_their_line(line):
     with pytest.raises(SwarpClipError, match=rf"c\.swarp, line 2: {line.split()[0]}: "):

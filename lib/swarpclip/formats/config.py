@@ -96,7 +96,10 @@ def _parse(keyword: Keyword, text: str, *, whole: bool) -> Any:
     if not tokens and keyword.default and (keyword.kind != "text" or keyword.arity == "axis"):
         raise SwarpClipError("a value is missing")
     if keyword.arity == "axis" and len(tokens) > 2:
-        raise SwarpClipError(f"expected one value per axis, not {len(tokens)}")
+        if keyword.name == "CENTER":
+            raise SwarpClipError(f"expected one value per axis, not {len(tokens)}; join h:m:s with colons")
+        log.warning("%s takes one value per axis; using the first two", keyword.name)
+        tokens = tokens[:2]
     if keyword.arity != "one":
         return tuple(_convert(keyword, token) for token in tokens)
     if keyword.kind == "float" and re.match(r"\s*[+-]?\d+,\d", text):

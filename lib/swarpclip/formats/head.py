@@ -97,7 +97,10 @@ def overlay(header: Header, block: Header) -> Header:
         stale += [_PC, _CROTA, r"CDELT\d"]
     elif _has(block, f"{_PC}|{_CROTA}"):
         stale += [_CD, _PC, _CROTA] + ([r"CDELT\d"] if _has(header, _CD) else [])
-    if _has(block, "RADEC?SYS") or block.get("EQUINOX", 2000) != 2000:
+    if "CRVAL1" in block and _has(block, rf"{_CD}|CDELT\d"):
+        stale.append("CUNIT[12]")
+    old_equinox = header.get("EQUINOX", 1950 if cards.word(header, "RADESYS").startswith("FK4") else 2000)
+    if _has(block, "RADEC?SYS") or block.get("EQUINOX", old_equinox) != old_equinox:
         stale.append("RADEC?SYS|EQUINOX|EPOCH")
     dropped = re.compile("|".join(stale))
     merged = {key: value for key, value in header.items() if not dropped.fullmatch(key)}

@@ -21,11 +21,10 @@ def with_inherited(hdu: Hdu, primary: Hdu, *, only_image: bool) -> Header:
         return hdu.header
     own, shared = hdu.header, primary.header
     whole_wcs = primary.plane is None and "CRVAL1" not in own and (only_image or "CRPIX1" in own)
-    old_frame = shared.get("EQUINOX", 2000) != 2000 and not {"EQUINOX", "RADESYS", "RADECSYS", "EPOCH"} & set(own)
 
     def inherited(key: str) -> bool:
         if WCS_KEYS.fullmatch(key):
-            return whole_wcs or (old_frame and key in ("EQUINOX", "RADESYS", "RADECSYS"))
+            return whole_wcs
         return not STRUCTURE_KEYS.fullmatch(key) and not (primary.plane and key == "FLXSCALE")
 
     return {key: value for key, value in shared.items() if inherited(key)} | own

@@ -5,6 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from swarpclip.formats.text import split_selector
+
 MASK_SUFFIX = ".mask.fits"
 MASKED_WEIGHT_SUFFIX = ".masked.weight.fits"
 PRODUCT_KEY = "SWCLPROD"  # This card marks masks and weight maps that we wrote.
@@ -28,7 +30,9 @@ def companions(path: str, suffix: str) -> list[str]:
 
 
 def find_companion(path: str, suffix: str) -> str | None:
-    return next((name for name in companions(path, suffix) if name != path and os.path.exists(name)), None)
+    return next(
+        (name for name in companions(path, suffix) if name != path and os.path.exists(split_selector(name)[0])), None
+    )
 
 
 def _parts(path: str) -> list[str]:

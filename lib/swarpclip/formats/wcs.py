@@ -55,7 +55,7 @@ def _system(header: Header, names: tuple[str, str]) -> System:
     equinox = float(equinox) if equinox and 1000 < equinox < 3000 else None
     if names[0] != "RA":
         return System(*names, equinox=equinox or 2000.0) if names[0] == "ELON" else System(*names)
-    frame = cards.word(header, "RADESYS") or cards.word(header, "RADECSYS")
+    frame = (cards.word(header, "RADESYS") or cards.word(header, "RADECSYS")).partition(" ")[0]
     frame = {"J2000": "FK5", "B1950": "FK4", "ICRF": "ICRS"}.get(frame, frame)
     frame = frame or ("ICRS" if equinox is None else "FK4" if equinox < 1984 else "FK5")
     if frame not in ("ICRS", "FK5", "FK4", "FK4-NO-E"):
@@ -130,7 +130,8 @@ def _plane(header: Header, axes: _Axes, pixel: float) -> _Plane:
         return _Plane(axes.code, projection, distortions.iraf(*attributes, pixel), ({}, radial), kept)
     # Without any on the latitude axis, PV1_0 to PV1_4 are the standard's parameters of the projection.
     polynomial = axes.code == "TPV" or (axes.code == "TAN" and bool(lat or max(lon, default=0) > 4))
-    if polynomial and "A_ORDER" in header and cards.word(header, "CTYPE1").endswith("-SIP"):
+    has_sip = "A_ORDER" in header and cards.word(header, "CTYPE1").endswith("-SIP")
+    if polynomial and (has_sip or (axes.code == "TAN" and not any([*lon.values(), *lat.values()]))):
         return _Plane("TAN", "TAN", None, ({}, {}), {})
     if polynomial:
         lon, lat = {1: 1.0} | lon, {1: 1.0} | lat
@@ -153,7 +154,7 @@ def _projection(plane: _Plane, lon: float, lat: float, poles: dict[str, float]) 
 
 
 def _check_complete(header: Header) -> None:
-    if tables := [key for key in header if re.fullmatch(r"(CP|CQ|D2IM)DIS\d|D2IMEXT", key)]:
+    if tables := [key for key in header if re.fullmatch(r"(CP|CQ|D2IM)DIS\d|AXISCORR", key)]:
         raise SwarpClipError(f"the distortion in {tables[0]} is not supported; give the frame a .head file")
     missing = [key for key in ("CRVAL1", "CRVAL2") if key not in header]
     if missing or not any(re.match(r"CD\d_|CDELT|PC\d_", key) for key in header):
@@ -186,6 +187,8 @@ def read_astrometry(header: Header, warn: Callable[[str], None] = lambda _: None
     poles = {key: value for key, value in poles.items() if abs(value) <= 360}  # 999 stands for the default.
     projection = _projection(plane, linear[f"CRVAL{axes.lon}"], linear[f"CRVAL{axes.lat}"], poles)
     system = _system(header, axes.names)
+    if system.equinox not in (1950, 2000):
+        warn(f"its EQUINOX or EPOCH card says that its coordinates are for {system.equinox:g}, and it is believed")
     names = dict(sorted(zip((axes.lon, axes.lat), axes.names, strict=True)))
     standard: Header = {f"CTYPE{axis}": f"{name:-<4}-{code}" for axis, name in names.items()}
     standard |= {"CUNIT1": "deg", "CUNIT2": "deg", **linear, **poles}

@@ -24,13 +24,13 @@ def _collect(image: Image, weight: Image, x0: int, x1: int, values: Image) -> in
 
 
 @inline
-def _moments(values: Image, size: int, pivot: float, reach: float) -> tuple[float, float, float]:
-    """Number, mean and standard deviation of the values within `reach` of `pivot`."""
+def _moments(values: Image, size: int, pivot: float, low: float, high: float) -> tuple[float, float, float]:
+    """Number, mean and standard deviation of the values from `low` to `high`; accurate if `pivot` is near them."""
     count, first, second = splat(0.0), splat(0.0), splat(0.0)
     for index in range(0, size, LANES):
-        offset = convert(load(values, index), np.float64) - pivot
-        near = abs(offset) <= reach
-        offset = where(near, offset, 0.0)
+        value = convert(load(values, index), np.float64)
+        near = (value >= low) & (value <= high)
+        offset = where(near, value - pivot, 0.0)
         count, first, second = where(near, count + 1.0, count), first + offset, fma(offset, offset, second)
     number = total(count)
     mean = total(first) / max(number, 1.0)
@@ -106,22 +106,29 @@ def measure_meshes(
             if values[index] == values[index]:
                 pivot = float(values[index])
                 break
-        usable, level, sigma = _moments(values, size, pivot, np.inf)
+        usable, level, sigma = _moments(values, size, pivot, -np.inf, np.inf)
         number = peak = usable
-        if sigma > 0:
-            number, level, sigma = _moments(values, size, level, 2 * sigma)
+        low, high = level - 2 * sigma, level + 2 * sigma
+        for _ in range(5 if sigma > 0 else 0):
+            # One wild pixel can put the mean so far off that the others cancel in the sums; then come closer.
+            pivot = level
+            number, level, sigma = _moments(values, size, pivot, low, high)
+            if abs(level - pivot) <= 1e4 * sigma:
+                break
         if sigma > 1e-7 * abs(level) and sigma > 1e-34:
             bins = min(MOST_BINS, int(0.99736 * number) + 1)
             centre, width = level, 10 * sigma / bins
-            for zoom in range(4):
+            for zoom in range(8):
                 _cumulate(values, size, centre, width, bins, counts, sums)
                 place, spread, count = _clipped(sums, bins)
                 centre += (place - 0.5 * bins) * width
-                if zoom == 0 or (spread >= 3 and 5 * count < number):
-                    level, sigma, peak = centre, spread * width, float(count)
+                resolved = spread >= 3 or bins < 100
+                if zoom == 0 or (resolved and 5 * count < number):
+                    level, sigma, peak = centre, (spread * width if resolved else 0.0), float(count)
                 # Very bright stars can make a bin wider than the noise; then look again, at the middle 20 bins.
+                # If no bin is ever fine enough, the image has no noise.
                 width *= 20 / bins
-                if spread >= 3 or bins < 100 or width < 1e-37:
+                if resolved or width < 1e-37:
                     break
         else:
             sigma, peak = 0.0, (number if number < usable else -usable)

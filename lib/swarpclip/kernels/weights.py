@@ -9,14 +9,16 @@ from swarpclip.kernels.lanes import LANES, item, load, minimum, splat, store, wh
 CONSTANT, WEIGHT, VARIANCE, RMS = range(4)
 LONGEST_GAP = 4
 _LARGEST = 1e36
+_SWARP_MISSING = -1e30
 
 
 @kernel
 def weigh(image: Image, weight: Image, kind: int, threshold: float, value_scale: float, weight_scale: float) -> None:
     """Turn a map of one of the four kinds into inverse variances, and scale both arrays. Sizes are whole lanes."""
     for index in range(0, image.size, LANES):
-        value, given = load(image, index) * value_scale, load(weight, index)
-        good = abs(value) < _LARGEST
+        stored, given = load(image, index), load(weight, index)
+        value = stored * value_scale
+        good = (abs(value) < _LARGEST) & ~(stored == _SWARP_MISSING)
         if kind == CONSTANT:
             inverse = splat(np.float32(weight_scale))
         elif kind == WEIGHT:

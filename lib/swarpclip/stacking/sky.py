@@ -9,7 +9,8 @@ from swarpclip.kernels import sky as kernels
 from swarpclip.kernels.lanes import LANES, whole_lanes
 from swarpclip.workspace import work_array
 
-_COARSE_SHARE = 0.2
+_COARSE_SHARE = 0.09  # Of pixels with the median's value: a noise of under 4 counts. Above it we follow SWarp.
+_SMOOTH_SIGMA = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,18 +53,26 @@ def constant_surface(level: float) -> Surface:
 
 
 def _counted_level(values: Image) -> tuple[float, float] | None:
-    """Mean and sigma of sky that spans only a few whole counts, where a mode is biased; None for other data."""
+    """Level and sigma of sky that spans only a few whole counts, whose median is one of them; None for other data."""
     levels, counts = np.unique(values.astype(float), return_counts=True)
     centre, quantum = levels[counts.argmax()], np.diff(levels).min()
+    if quantum < np.finfo(np.float32).tiny:  # The far wings of a model without noise end in such steps.
+        return None
     steps = (levels - centre) / quantum
-    near = np.abs(steps) <= 8
+    near = np.abs(steps) <= 16
     if near.sum() < 2 or np.abs(steps - steps.round())[near].max() > 0.01 or counts[near].sum() < 0.5 * values.size:
         return None
+    near &= np.abs(steps) <= 4 * values.size / counts.max()
     mean = sigma = 0.0
-    for _ in range(4):
+    for _ in range(5):
         mean = np.average(steps[near], weights=counts[near])
         sigma = np.sqrt(np.average((steps[near] - mean) ** 2, weights=counts[near]))
-        near = np.abs(steps - mean) <= 3 * sigma + 2
+        near = np.abs(steps - mean) <= 3 * sigma + (2 if sigma < _SMOOTH_SIGMA else 0.5)
+    if sigma >= _SMOOTH_SIGMA:
+        # With each count spread evenly over its width the median is fine enough for the usual mode.
+        edges = np.append(steps[near] - 0.5, steps[near][-1] + 0.5)
+        median = np.interp(counts[near].sum() / 2, np.append(0, counts[near].cumsum()), edges)
+        mean = 2.5 * median - 1.5 * mean
     return centre + mean * quantum, sigma * quantum
 
 
@@ -71,7 +80,7 @@ def measure_row(image: Image, weight: Image, width: int, mesh_width: int, *, cou
     """For each mesh of a strip one mesh high: usable pixels, level, sigma, and 1 if its pixels differ at all.
 
     Rows are padded to whole lanes.
-    With `counts`, sky of very few counts per pixel is recognised and averaged instead.
+    With `counts`, sky of very few counts per pixel is recognised, and its level is not tied to whole counts.
     """
     size = image.shape[0] * whole_lanes(mesh_width)
     values = work_array("mesh values", (size,))

@@ -44,7 +44,7 @@ def test_resampled_weights_are_weights_whatever_the_first_stage_had(names):
     call_ours(names, OPTIONS, "-COMBINE N")
     expected = ours(resampled(), OPTIONS, "-RESAMPLE N")
     assert_same_stack(
-        ours(resampled(), "-RESAMPLE N -WEIGHT_TYPE MAP_RMS -WEIGHT_SUFFIX .rms.fits -WEIGHT_THRESH 9"), expected
+        ours(resampled(), "-RESAMPLE N -WEIGHT_TYPE MAP_RMS -WEIGHT_SUFFIX .none.fits -WEIGHT_THRESH 9"), expected
     )
 
 
@@ -74,3 +74,35 @@ def test_a_frame_that_misses_the_grid_leaves_an_empty_file(names, caplog):
     assert fits.getdata("stage/f0.resamp.weight.fits").tolist() == [[0]]
     assert "f0.fits: not used, since it misses the output grid" in caplog.text
     assert call_ours(resampled(), OPTIONS, "-RESAMPLE N").frames_used == 3
+
+
+@pytest.mark.parametrize("second_stage", [ours, swarp])
+def test_one_configuration_with_its_own_card_names_serves_both_stages(names, second_stage):
+    for name in names:
+        with fits.open(name, "update") as file:
+            for old, new in (("FLXSCALE", "MYSCALE"), ("GAIN", "EGAIN"), ("SATURATE", "FULL")):
+                file[0].header.rename_keyword(old, new)
+    options = f"{OPTIONS} -FSCALE_KEYWORD MYSCALE -GAIN_KEYWORD EGAIN -SATLEV_KEYWORD FULL"
+    single = ours(names, options, "-DELETE_TMPFILES N")
+    second = second_stage(resampled(), options, "-RESAMPLE N")
+    assert_same_stack(second, single)
+    for key in ("GAIN", "SATURATE"):
+        assert second.header[key] == pytest.approx(single.header[key], rel=0.01)
+
+
+def test_the_second_stage_does_not_fill_what_the_first_masked(names):
+    for name in names:
+        mask = np.ones((150, 160), "u1")
+        mask[60:62, 20:140] = 0
+        fits.writeto(name.replace(".fits", ".mask.fits"), mask)
+    options = f"{OPTIONS} -INTERPOLATE Y -RESAMPLING_TYPE BILINEAR"
+    single = ours(names, options, "-DELETE_TMPFILES N -MASK_SUFFIX .mask.fits")
+    assert_same_stack(ours(resampled(), options, "-RESAMPLE N"), single)
+
+
+def test_other_maps_of_resampled_frames_are_what_the_user_says(names):
+    single = ours(names, OPTIONS, "-DELETE_TMPFILES N")
+    for name in map(str, resampled()):
+        weight = fits.getdata(name.replace(".fits", ".weight.fits"))
+        fits.writeto(name.replace(".fits", ".rms.fits"), np.where(weight > 0, np.maximum(weight, 1e-9) ** -0.5, 1e30))
+    assert_same_stack(ours(resampled(), "-RESAMPLE N -WEIGHT_TYPE MAP_RMS -WEIGHT_SUFFIX .rms.fits"), single)

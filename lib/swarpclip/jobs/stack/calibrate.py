@@ -18,9 +18,11 @@ from swarpclip.jobs.stack.plan import Method
 from swarpclip.jobs.stack.source import Source
 from swarpclip.kernels.lanes import LANES
 from swarpclip.limits import MAX_OVERSAMPLING
+from swarpclip.stacking.combine import OF_WEIGHTS
 from swarpclip.stacking.resample import Filter, Resampling
 from swarpclip.stacking.sky import constant_surface, middle, surface_through
 
+_UNWEIGHTED = ("SUM", "AVERAGE", "MIN", "MAX", *OF_WEIGHTS)
 _NO_ERROR = 1e-6  # Pixels. A smaller error of position could not show in float32 values.
 
 
@@ -103,7 +105,6 @@ def _first_stage(frame: Frame, placement: Placement, source: Source, method: Met
     """A resampled frame has had its sky taken and its weights scaled, and says what they were."""
     sigma = abs(lenient_number(frame.cards, "BACKSIG") or 1.0)
     done = Calibration(placement, sky=lenient_number(frame.cards, "BACKMEAN") or 0.0, sigma=sigma, weight_sigma=sigma)
-    source = replace(source, interpolate=frame.options.interpolate)
     if not source.weight and method.combine != "CLIPPED":
         return _equally_weighted(done, source, frame)
     unit = noise.map_weight_unit(source) if source.weight else sigma**-2
@@ -166,4 +167,6 @@ def calibrate(request: Request) -> Calibration:
         source = replace(
             source, sky=constant_surface(level) if manual else surface_through(measured.levels, measured.mesh)
         )
-    return _weighted(done, replace(source, interpolate=options.interpolate), measured, request)
+    done = _weighted(done, replace(source, interpolate=options.interpolate), measured, request)
+    # A constant is a fair input to a sum or an extreme, such as that of coverage maps.
+    return done if options.subtract_sky or method.combine not in _UNWEIGHTED else replace(done, blank=False)

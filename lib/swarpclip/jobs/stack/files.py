@@ -18,7 +18,7 @@ _USUAL_SUFFIXES = (".weight.fits", ".wht.fits", names.MASK_SUFFIX)
 def _without_companions(arguments: Sequence[str], config: Config) -> list[str]:
     """Leave out the weight maps and masks that a glob has caught, unless there is nothing else."""
     paths = [os.path.abspath(split_selector(argument)[0]) for argument in arguments]
-    chosen = [suffix for suffix in (config["WEIGHT_SUFFIX"], config["MASK_SUFFIX"]) if suffix]
+    chosen = [split_selector(suffix)[0] for suffix in (config["WEIGHT_SUFFIX"], config["MASK_SUFFIX"]) if suffix]
     partners = {name for path in paths for suffix in chosen for name in names.companions(path, suffix) if name != path}
     partners |= {os.path.abspath(name) for name in config["WEIGHT_IMAGE"] if not split_selector(name)[1]}
     endings = (*_USUAL_SUFFIXES, *(suffix for suffix in chosen if names.stem("x" + suffix) != "x"))
@@ -34,7 +34,8 @@ def _without_companions(arguments: Sequence[str], config: Config) -> list[str]:
 def _check_lists(count: int, config: Config) -> None:
     for name in (name for name, keyword in KEYWORDS.items() if keyword.arity == "file"):
         given = len(config[name])
-        if given > 1 and given != count:
+        unused = name == "WEIGHT_IMAGE" and "MAP_" not in config.text("WEIGHT_TYPE")
+        if given > 1 and given != count and not unused:
             message = f"{name} has {given} values for {counted(count, 'input file')}"
             if KEYWORDS[name].kind == "text":
                 raise SwarpClipError(f"{message}; give one for all, or one for each")

@@ -144,15 +144,21 @@ def stack_cards(plan: Plan, depth: Depth) -> list[Card]:
 
 def resampled_cards(plan: Plan, frame: Frame, done: Calibration, box: Box, name: str) -> list[Card]:
     factor, options = done.placement.area_factor, frame.options
+    photometry = {
+        "FSCALE_KEYWORD": Card("FLXSCALE", frame.flux_scale, "Flux scale, still to be applied"),
+        "GAIN_KEYWORD": Card("GAIN", resampled_gain(frame, done), "Electrons per count"),
+        "SATLEV_KEYWORD": Card("SATURATE", frame.saturation * factor, "Saturation level, with the sky"),
+    }
+    # The second stage may share this one's configuration, and look for them under other names.
+    renamed = [card._replace(key=plan.config[keyword].upper()) for keyword, card in photometry.items()]
     return [
         *_common(plan, [frame], box),
         *_copied(plan, frame),
         Card("COMIN1", box.x0 + 1, "Column of the output grid that is first here"),
         Card("COMIN2", box.y0 + 1, "Row of the output grid that is first here"),
-        Card("FLXSCALE", frame.flux_scale, "Flux scale, still to be applied"),
+        *photometry.values(),
+        *(card for card in renamed if card.key and _transferable({card.key: 0})),
         Card("FLASCALE", factor, "Correction for pixel area, applied"),
-        Card("GAIN", resampled_gain(frame, done), "Electrons per count"),
-        Card("SATURATE", frame.saturation * factor, "Saturation level, with the sky"),
         Card("BACKMEAN", done.sky * factor, "Sky level"),
         Card("BACKSIG", done.sigma * factor, "Sky noise"),
         Card("INTERPF", options.interpolate, "INTERPOLATE"),

@@ -16,6 +16,7 @@ from swarpclip.jobs.stack.files import exposures
 from swarpclip.jobs.stack.frame import FileOptions, Frame
 from swarpclip.limits import MAX_FRAMES
 from swarpclip.reporting import Remarks
+from swarpclip.stacking.combine import BITWISE
 
 _FIRST_STAGE_KEYS = re.compile(r"OBJECT|BUNIT|BACK(MEAN|SIG|SUBF)|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT)")
 
@@ -25,9 +26,24 @@ def is_flat(config: Config) -> bool:
     return config["CELESTIAL_TYPE"] == "PIXEL" or config["PROJECTION_TYPE"] == "NONE"
 
 
+def stacks_flags(config: Config) -> bool:
+    """Whether the inputs are bit masks. These take no weight maps, which would hide the very pixels they flag."""
+    return config["COMBINE_TYPE"] in BITWISE or "FLAGS" in config["RESAMPLING_TYPE"]
+
+
 def _plane(hdu: Hdu) -> Plane:
     assert hdu.plane is not None
     return hdu.plane
+
+
+def _second_stage(frame: Frame) -> Frame:
+    """A configuration shared with the first stage describes the exposures, and not what that stage wrote."""
+    if not frame.resampled:
+        return frame
+    options = replace(frame.options, interpolate=False)
+    if frame.weight and names.stem(frame.weight.path) == names.stem(frame.image.path) + ".weight":
+        options = replace(options, weight_type="MAP_WEIGHT", weight_threshold=None)
+    return replace(frame, options=options)
 
 
 class _Finder:
@@ -78,7 +94,7 @@ class _Finder:
         return planes
 
     def _weights(self, path: str, index: int, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Plane | None]:
-        if not self.config.nth("WEIGHT_TYPE", index).startswith("MAP_"):
+        if not self.config.nth("WEIGHT_TYPE", index).startswith("MAP_") or stacks_flags(self.config):
             return [None] * len(chosen)
         if name := self.config.nth("WEIGHT_IMAGE", index):
             return self._partners(name, chosen, hdus, "WEIGHT_IMAGE")
@@ -164,7 +180,7 @@ class _Finder:
                 self.remarks.warn(str(head_name), "has no PV terms, so the image's own stay in force, as in SWarp")
             with blaming(_plane(hdu).name + (f" with {head_name}" if head_name else "")):
                 frame = self._frame(path, index, hdu, head.overlay(header, block) if block else header)
-            frames.append(replace(frame, weight=weight, mask=mask, head=head_name))
+            frames.append(_second_stage(replace(frame, weight=weight, mask=mask, head=head_name)))
         if not selector and len({frame.grid for frame in frames}) < len(frames):
             self.remarks.warn(path, "several images share one WCS; if some are masks or variances, choose with FILE[n]")
         return frames

@@ -56,12 +56,12 @@ def raw_source(frame: Frame) -> Source:
     """The frame as it is stored, with the weights of its map on an arbitrary scale."""
     if frame.weight is None:
         return Source(frame.image, mask=frame.mask)
-    kind = "MAP_WEIGHT" if frame.resampled else frame.options.weight_type
+    kind = frame.options.weight_type
     typical = _typical_value(frame.weight, low=kind != "MAP_WEIGHT")
     if not typical:
         return Source(frame.image, frame.weight, frame.mask, kind, typical_weight=0.0)
     scale = 1.0 if 1e-8 < typical < 1e8 else 2.0 ** -round(math.log2(max(typical, 1e-300)))
-    threshold = None if frame.resampled else frame.options.weight_threshold
+    threshold = frame.options.weight_threshold
     if threshold is None:
         threshold = 0.0 if kind == "MAP_WEIGHT" else BAD_VARIANCE if typical < 0.99 * BAD_VARIANCE else math.inf
     weight = (typical * scale) ** -_POWERS[kind]

@@ -45,8 +45,7 @@ def _own_record(frame: Frame, area: Box) -> FrameRecord:
         record = replace(record, mask_path=frame.mask.path, mask_hdu=frame.mask.hdu)
     if frame.weight is None:
         return record
-    kind = "MAP_WEIGHT" if frame.resampled else frame.options.weight_type
-    threshold = None if frame.resampled else frame.options.weight_threshold
+    kind, threshold = frame.options.weight_type, frame.options.weight_threshold
     return replace(
         record, weight_path=frame.weight.path, weight_hdu=frame.weight.hdu, weight_type=kind, weight_threshold=threshold
     )

@@ -12,7 +12,7 @@ from swarpclip.geometry.astrometry import check_usable
 from swarpclip.geometry.grid import Grid
 from swarpclip.jobs.stack import aligned, gridding
 from swarpclip.jobs.stack.frame import Frame
-from swarpclip.jobs.stack.inputs import find_frames, is_flat
+from swarpclip.jobs.stack.inputs import find_frames, is_flat, stacks_flags
 from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import BITWISE, ClipRule
 
@@ -79,6 +79,8 @@ def _method(config: Config) -> Method:
 def _check_keywords(config: Config) -> None:
     if not (config["RESAMPLE"] or config["COMBINE"] or config["HEADER_ONLY"]):
         raise SwarpClipError("RESAMPLE N with COMBINE N leaves nothing to do")
+    if stacks_flags(config) and not config.is_default("WEIGHT_TYPE"):
+        log.info("WEIGHT_TYPE has no effect on bit masks")
     for name, switch, values in _NEEDS:
         if not config.is_default(name) and not set(config.text(switch).split(",")) & set(values):
             log.warning("%s has no effect without %s %s", name, switch, " or ".join(values))
@@ -117,7 +119,8 @@ def make_plan(arguments: Sequence[str], config: Config) -> Plan:
     else:
         automatic = aligned.shared_header(frames, config)
     grid = gridding.final_grid(automatic, given, frames, config)
-    if bare := [frame.name for frame in frames if frame.resampled and not frame.weight]:
+    bare = [frame.name for frame in frames if frame.resampled and not frame.weight]
+    if bare and not stacks_flags(config):
         log.warning(
             "%s: without WEIGHT_TYPE MAP_WEIGHT the blank borders of resampled frames count as data", some(bare)
         )

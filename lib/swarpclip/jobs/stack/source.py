@@ -71,7 +71,7 @@ class Source:
 
     def read_flags(self, box: Box) -> tuple[Array, Mask]:
         flags, present = read_flags(self.image, box)
-        if self.weight or self.mask:
+        if self.mask:
             _, weight, held = self.read(box)
             present &= weight[box.within(held)] > 0
         return flags, present
