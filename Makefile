@@ -25,6 +25,9 @@ demo: $(VENV)/.has-plot
 paper: $(VENV)/.has-plot
 	"$(BIN)/python" docs/paper/reproduce.py
 
+completeness: $(VENV)/.has-plot
+	"$(BIN)/python" docs/completeness.py
+
 man: $(VENV)/.has-plot
 	"$(BIN)/python" docs/manual/generate.py
 

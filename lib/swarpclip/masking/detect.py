@@ -54,11 +54,12 @@ def _protect(evidence: Evidence, sources: Sources, sharpness: Sharpness) -> tupl
     listed = evidence.outliers
     left = stars.discounted(listed, sources, evidence.maps.shot, evidence.ampfrac)
     spared = (np.abs(listed.nsigma) > STRONG) & (np.abs(left.nsigma) <= STRONG)
-    doubted = np.flatnonzero(spared & (listed.nsigma > 0) & ~sources.saturated.take(listed.bin))
     reach = min(int(evidence.warp.scale / 2 + 0.4), 4)  # Of an output pixel on the frame.
     dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1, 1)
-    hits = doubted[sharpness.is_hit(listed.x[doubted] + dx, listed.y[doubted] + dy).any(axis=0)]
-    left.nsigma[hits], spared[hits] = listed.nsigma[hits], False
+    for sign, is_sharp in ((1, sharpness.is_hit), (-1, sharpness.is_hole)):
+        doubted = np.flatnonzero(spared & (sign * listed.nsigma > 0) & ~sources.saturated.take(listed.bin))
+        hits = doubted[is_sharp(listed.x[doubted] + dx, listed.y[doubted] + dy).any(axis=0)]
+        left.nsigma[hits], spared[hits] = listed.nsigma[hits], False
     return left, int(np.count_nonzero(spared))
 
 

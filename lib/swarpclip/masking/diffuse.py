@@ -65,7 +65,7 @@ def _search(field: Field, maps: Maps, found: Array, scale: float, *, grow: bool,
         edge = _EDGE if grow else _SEED / 2
         labels, _ = label((level - allowed / 2 > np.maximum(edge * error, faintest / 2)) & (maps.depth > 0))
         for rows, columns in members(labels, np.flatnonzero(np.bincount(labels[seeds]))):
-            if not is_echo(maps, rows, columns):
+            if not is_echo(maps, weight, rows, columns):
                 found[rows, columns] = sign
     weight[found != 0] = 0
 

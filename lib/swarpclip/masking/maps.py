@@ -87,10 +87,11 @@ def scatter(values: Array) -> float:
     return sigma
 
 
-def is_echo(maps: Maps, rows: Integers, columns: Integers) -> bool:
+def is_echo(maps: Maps, weight: Image, rows: Integers, columns: Integers) -> bool:
     """Whether most frames share the residual in these bins, so that it mirrors an artifact in yet another frame."""
-    step = rows.size // 4000 + 1
-    rows, columns = rows[::step], columns[::step]
+    usable = np.flatnonzero(weight[rows, columns] >= 0.8 * middle(weight[rows, columns]))
+    usable = usable[:: usable.size // 4000 + 1]
+    rows, columns = rows[usable], columns[usable]
     if not 2 < middle(maps.depth[rows, columns]) <= ECHO_DEPTH:
         return False
     residuals = np.clip(np.vstack([maps.residual[rows, columns], maps.rivals(rows, columns)]), -8, 8)

@@ -52,6 +52,13 @@ class Sharpness:
         found[found] = spike[found] > self.limit * _height(self.image, x[found], y[found])
         return found
 
+    @np.errstate(all="ignore")
+    def is_hole(self, x: Integers, y: Integers) -> Mask:
+        """Whether pixels lack most of the light that all four neighbours have, unlike a gap between two stars."""
+        rim = np.min([_at(self.image, x + dx, y + dy) for dx, dy in ((1, 0), (-1, 0), (0, 1), (0, -1))], axis=0)
+        dip = rim - _at(self.image, x, y)
+        return (dip > _NSIGMA * self.noise) & (dip > _height(self.image, x, y))
+
     def border_hits(self, rim: int) -> Integers:
         """The x and y of the hits within `rim` pixels of the frame's edges."""
         (height, width), strips = self.image.shape, []

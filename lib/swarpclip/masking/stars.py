@@ -26,6 +26,7 @@ _FAINTEST = 5.0  # Peak of a star worth measuring.
 _BRIGHT = 30.0  # Peak of a star that is also measured for itself.
 _MOST_STARS = 400
 _CALIBRATORS = 20
+_PER_CELL = 10  # Stars.
 _NEAR_SATURATION = 0.7
 
 
@@ -105,6 +106,22 @@ def _frame_profiles(stars: _Points, alone: Mask, means: Image, largest: Image, s
     return np.minimum(worst, _EXCESS_OVER_DEFICIT * deficit + slack), usual
 
 
+def _local_mismatch(summits: _Points, means: Image, lit: _Points) -> _Points:
+    """The points of `lit` among stars that differ far more than is usual on this frame, scaled by how much they do.
+
+    The PSF may vary across a frame, and so may the set of frames that it is compared with.
+    """
+    shares = widen(np.abs(means))[summits.rows, summits.columns] / summits.heights
+    side = max(round(math.sqrt(_PER_CELL * means.size / max(shares.size, 1))), 16)
+    cells = np.zeros((means.shape[0] // side + 1, means.shape[1] // side + 1), np.float32)
+    cell = summits.rows // side * cells.shape[1] + summits.columns // side
+    counts = np.bincount(cell, minlength=cells.size)
+    filled = np.flatnonzero(counts >= 3)
+    cells.flat[filled] = shares[np.lexsort((shares, cell))][(counts.cumsum() - counts + counts // 2)[filled]]
+    local = widen(cells * (cells > 2 * middle(shares) + 0.02)).clip(0, 1)[lit.rows // side, lit.columns // side]
+    return replace(lit, heights=lit.heights * local)[local > 0]
+
+
 def _heights(maps: Maps, sky: float) -> Image:
     height = maps.peak - np.maximum(widen(np.where(maps.depth > 0, maps.level, np.inf), 3, np.minimum), sky)
     return np.maximum(height - np.float32(1.5 * max(middle(sample(height, maps.valid)), 0)), 0)
@@ -116,7 +133,8 @@ def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -
     height, flux_error, share, fwhm = _heights(maps, sky), _flux_error(maps, sky), 0.0, 1.0
     nearby, saturated = widen(height), maps.peak > _NEAR_SATURATION * maps.saturation
     spread = maps.spread - np.float32(2 * middle(sample(maps.spread, maps.valid)))
-    tolerance = _OVER_OTHERS * np.minimum(spread + spread.clip(0, 2), 2 * nearby).clip(0)
+    margin = np.maximum(_OVER_OTHERS, 12 / np.maximum(maps.depth - 1, 2))  # Few frames say little about the next one.
+    tolerance = np.minimum(margin * (spread + spread.clip(0, 2)), 3 * nearby).clip(0)
     allowance = np.maximum(maps.level - np.float32(sky + 0.3), 0) * np.float32(_PHOTOMETRY + 1.5 * flux_error)
     lit = _points(height, (height > 1) & (height > 0.3 * nearby))
     at = lit.rows, lit.columns
@@ -137,8 +155,11 @@ def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -
         own = profiles.symmetric(np.abs(bright.shares(means)), limit)
         bright.spread(2 * _MARGIN * _PIXEL_OVER_BIN * profiles.completed(own, limit, 5), tolerance)
         bright.spread(2 * profiles.completed(own, limit, 5), allowance)
+        unusual = _local_mismatch(lit[summits & (lit.heights > 2 * _FAINTEST)], means, lit)
+        unusual.spread(_MARGIN * _PIXEL_OVER_BIN * (limit[None] / limit[0]) ** 1.5, tolerance)
+        unusual.spread(1.5 * (limit[None] / limit[0]) ** 1.5, allowance)
         # With two frames there is no third to show the spread, and a wrong mask leaves no data.
-        lit[widen(maps.depth, 1, np.minimum)[at] <= 2].spread(limit[None] ** 1.5, tolerance)
+        lit[widen(maps.depth, 1, np.minimum)[at] <= 2].spread(2 * limit[None] ** 1.5, tolerance)
         share = min(_MARGIN * float(worst[0, 1]), 1.5)
     _points(height, saturated).spread(profiles.ceiling(fwhm)[None] ** 2, tolerance)
     tolerance[saturated] = 10 * maps.peak[saturated]

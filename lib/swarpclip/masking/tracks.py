@@ -142,7 +142,9 @@ class _Search:
             return None
         (peak, fwhm, wings), core = section, self._bins(line, max(line.reach / 2, 0.5), transposed)
         doubt = field.allowance[core] + field.sky_doubt[core] * (fwhm > 2)
-        if np.average(doubt, weights=field.weight[core] + 1e-6) >= 0.5 * peak or is_echo(self.maps, *core):
+        if np.average(doubt, weights=field.weight[core] + 1e-6) >= 0.5 * peak or is_echo(
+            self.maps, field.weight, *core
+        ):
             return None
         widths = math.sqrt(2 * math.log(max(peak * field.sigma / _WINGS, 8))) if self.grow else 2.0
         reach = max(widths * fwhm / 2.355 + 2 / nsigma, wings * self.grow, 0.5)

@@ -13,6 +13,7 @@ CLEAN = {
     "untidy": UNTIDY | {"galaxies": 20, "banding": 0.1, "beta": 2.2},
     "three frames": UNTIDY | {"frames": 3},
     "thirty frames": UNTIDY | {"frames": 30, "shape": (200, 220), "stars": 15},
+    "wide dithers": {"scatter": 0.1, "dither": 150, "rotation": 90, "stars": 250, "peaks": (3, 500), "frames": 5},
     "undersampled": {"fwhm": 1.5, "scatter": 0.1, "jitter": 0.25},
     "crowded": {"scatter": 0.1, "stars": 700, "peaks": (1, 300), "shape": (220, 220), "frames": 5},
     "galaxies": {"scatter": 0.1, "galaxies": 60, "stars": 2, "frames": 5},
@@ -55,6 +56,16 @@ def test_a_hit_as_bright_as_the_star_under_it_is_masked(options):
     mask = masked()
     assert share(np.array([sky.truth(index) for index in range(4)]), mask[:4]) > 0.97
     assert mask[4:].mean() < 1e-3
+
+
+def test_a_dead_pixel_on_a_star_is_masked():
+    sky = Sky(scatter=0.1).write()
+    x, y = np.rint(sky.positions(1)[:, sky.heights > 300]).astype(int)
+    x, y = (each[(x > 40) & (x < 400) & (y > 40) & (y < 360)] for each in (x, y))
+    with fits.open(sky.names[1], mode="update") as hdus:
+        hdus[0].data[y, x] = 0
+    sky.stack()
+    assert masked()[1][y, x].mean() > 0.9
 
 
 def test_a_track_is_masked_across_the_brightest_star():

@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,6 +79,15 @@ def reserve(exposures: Sequence[Exposure], outputs: Outputs) -> None:
         outputs.reserve(name)
 
 
+def _told_apart(hdus: Sequence[Hdu]) -> list[Hdu]:
+    """FITS wants a version for each of several HDUs of one name."""
+    uses = Counter((hdu.name, hdu.header.get("EXTVER")) for hdu in hdus)
+    return [
+        replace(hdu, header=hdu.header | {"EXTVER": hdu.number}) if hdu.name and uses[hdu.name, None] > 1 else hdu
+        for hdu in hdus
+    ]
+
+
 def _own_wcs(hdu: Hdu) -> Header:
     with contextlib.suppress(SwarpClipError):
         if hdu.plane and "CRVAL1" in hdu.header:
@@ -107,7 +117,7 @@ def write_exposure(
     """`kept` has the packed bits of each frame. Images that were not stacked are kept whole."""
     own = [records[index] for index in exposure.frames]
     parts = []
-    for hdu in scan(exposure.path):
+    for hdu in _told_apart(scan(exposure.path)):
         here = [i for i, record in enumerate(own) if record.hdu == hdu.number]
         bits = functools.reduce(np.bitwise_and, [_with_earlier_mask(kept[i], own[i]) for i in here]) if here else None
         parts.append((hdu, own[here[0]] if here else None, own[here[0]].wcs if here else _own_wcs(hdu), bits))

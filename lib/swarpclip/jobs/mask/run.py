@@ -155,7 +155,7 @@ def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inpu
 
 def maskmap(
     table: Path,
-    frames: Sequence[Path] = (),
+    frames: Path | Sequence[Path] = (),
     *,
     coadd: Path | None = None,
     boxes: Sequence[int] | None = None,
@@ -203,7 +203,8 @@ def maskmap(
     path, image = os.fspath(table), os.fspath(coadd or "")
     workers = settings["NTHREADS"] if threads is None else threads, scheduler or settings["SCHEDULER"]
     with collected_warnings() as warnings, open_engine(*workers) as engine, Outputs() as temporary:
-        found = _open_table(path, expand_inputs(frames), image, settings, temporary, folder)
+        listed = expand_inputs([frames] if isinstance(frames, str | os.PathLike) else frames)
+        found = _open_table(path, listed, image, settings, temporary, folder)
         method = _fit_method(method, found, from_log=bool(image))
         result = _execute(found, method, wanted, engine, [path, image, *settings.files])
     return replace(result, warnings=warnings)

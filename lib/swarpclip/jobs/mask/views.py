@@ -12,7 +12,7 @@ from swarpclip.geometry.systems import ICRS
 from swarpclip.jobs.mask.evidence import Task
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import Kind, Outliers
-from swarpclip.masking.maps import Maps, gaussian, smooth
+from swarpclip.masking.maps import Maps, gaussian, middle, sample, scatter, smooth
 from swarpclip.masking.warp import Warp, make_warp
 
 _CORNERS = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) / 2
@@ -63,7 +63,9 @@ def _residuals(task: Task, maps: Maps, warp: Warp, shape: tuple[int, int], step:
     x, y = np.nan_to_num(np.floor((back.at(columns, rows) + 0.5) / BIN).T - task.record.bins[:2]).T
     at = y.clip(0, maps.valid.shape[0] - 1).astype(int), x.clip(0, maps.valid.shape[1] - 1).astype(int)
     taps = gaussian(min(max(step / (2 * BIN * warp.scale), max(maps.valid.shape) / 300, 0.3), 10))
-    smoothed = smooth(maps.residual.clip(-20, 20), taps) / np.square(taps).sum()
+    smoothed = smooth(maps.residual.clip(-8, 8), taps) / np.square(taps).sum()
+    smoothed -= middle(sample(smoothed, maps.valid))
+    smoothed /= max(scatter(sample(smoothed, maps.valid)), 1)
     return np.where(maps.valid[at] & (at[0] == y) & (at[1] == x), smoothed[at], np.nan).reshape(shape)
 
 
