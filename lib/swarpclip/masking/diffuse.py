@@ -17,6 +17,8 @@ _CLIP = 4.0
 _FAINTEST = {1: 0.08, -1: 0.35}
 _LIGHT_DOUBT = 0.6  # The share of the extended light around by which a sky model may err,
 _EDGE_DOUBT = 0.15  # and its error at the edge of a frame.
+_OVERRUN = 0.25  # The share of a frame beyond which its masks spoil its sky model.
+_SKY_MESH = 32  # Bins, at the default BACK_SIZE.
 _STEP = 4
 _CERTAIN = 0.5  # A patch this bright is masked however uneven the rest of the frame is.
 
@@ -79,6 +81,16 @@ def _filled(region: Mask, weight: Image) -> Mask:
     return widen(widen(region | ((weight < 0.5) & (votes > 0.4 * cover + 0.002)), 2), 2, np.minimum)
 
 
+def _stranded(masked: Mask, valid: Mask) -> Mask:
+    """The gaps among large masks. The final stack could not measure their sky, and would take it from far away."""
+    taps = gaussian(_SKY_MESH / 2)
+    hemmed = smooth(masked & valid, taps) > 0.35 * smooth(valid, taps) + 1e-3
+    islands, _ = label(valid & ~masked & ~hemmed)
+    sizes = np.bincount(islands.ravel())
+    sizes[0] = 0
+    return hemmed | widen((islands > 0) & (sizes < min(3 * _SKY_MESH**2, sizes.max())).take(islands), 2)
+
+
 def find_diffuse(field: Field, maps: Maps, known: Array, *, grow: bool, calibrate: bool) -> Array:
     """The sign of the artifact in each bin, or 0. `known` is the same for the artifacts whose wings may show."""
     weight, found = np.square(field.weight), known.copy()
@@ -88,4 +100,6 @@ def find_diffuse(field: Field, maps: Maps, known: Array, *, grow: bool, calibrat
     for sign in (1, -1):
         if (region := found == sign).any():
             found[_filled(region, weight) & (found == 0)] = sign
+    if grow and np.count_nonzero(found) > _OVERRUN * np.count_nonzero(maps.valid):
+        found[_stranded(found != 0, maps.valid) & (found == 0)] = 1
     return found

@@ -58,7 +58,7 @@ def test_decam_cosmic_rays_are_masked_and_gone(paper):
 
 def test_neossat_trails_arcs_and_bad_rows_are_masked():
     weights = ["-WEIGHT_TYPE", "MAP_WEIGHT", "-WEIGHT_IMAGE", real_data("neossat-comet/hotpix.weight.fits")]
-    _, result, masks = chain("neossat-comet", "NEOS*.fits", weights)
+    names, result, masks = chain("neossat-comet", "NEOS*.fits", weights)
     for frame, ends in TRAILS.items():
         assert ndimage.binary_erosion(one(masks, frame), border_value=1)[along(*ends)].mean() > 0.99, frame
     for frame in ("004251", "004601"):
@@ -69,6 +69,15 @@ def test_neossat_trails_arcs_and_bad_rows_are_masked():
     assert one(masks, "010811")[450:495, 650:680].sum() > 100
     assert one(masks, "011256")[along((224, 640), (242, 706))].mean() > 0.95
     assert one(masks, "011121").mean() < 0.05
+    # What the masks leave of the frames with arcs must not bring a wrong sky into the stack.
+    final = ours(names, weights, FINAL)
+    final.header.totextfile("coadd.head", endcard=True)
+    without = ours(
+        [name for name in names if "3170042" not in name.name and "3170046" not in name.name], weights, FINAL
+    )
+    assert final.image.shape == without.image.shape
+    change = ndimage.median_filter(((final.image - without.image) * np.sqrt(final.weight))[::3, ::3], 7)
+    assert np.abs(change).max() < 1
 
 
 def test_saao_crowded_stars_keep_their_flux():
