@@ -13,6 +13,7 @@ SETS = {
     "plain": {},
     "turned30": {"turn": 30.0},
     "turned90": {"turn": 90.0},
+    "tiny": {"shape": (100, 100), "dither": 5.0, "hits": 1},
     "deep": {"count": 100},
     "wide": {"shape": (12953, 6476), "stars": 120},
 }

@@ -94,8 +94,7 @@ class Bench:
 
     def threads(self):
         once([self.ours()], self.folder)
-        # A stack of one small tile from frames that are not measured does all the starting and none of the work.
-        start = self.ours("plain", "-IMAGE_SIZE", "8", "-COMBINE_TYPE", "OR")
+        start = self.ours("tiny")  # The same command on frames of almost no pixels.
         found = self.time(
             one=[self.ours("plain", "-NTHREADS", 1)], two=[self.ours("plain", "-NTHREADS", 2)], start=[start]
         )

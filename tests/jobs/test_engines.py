@@ -77,7 +77,7 @@ tiles._resample_layers = fatal
 SEES_NO_FILES = """
 from swarpclip.formats import storage
 import os, types
-storage.os = types.SimpleNamespace(**{**vars(os), "stat": lambda path: os.stat("/nowhere" + path)})
+storage.os = types.SimpleNamespace(**{**vars(os), "open": lambda path, flags: os.open("/nowhere" + path, flags)})
 """
 
 

@@ -1,5 +1,6 @@
 """The skeleton of every tool: messages on stderr, one-line errors and the exit status."""
 
+import gc
 import json
 import logging
 import os
@@ -86,4 +87,7 @@ def run(program: str, body: Callable[[], int]) -> NoReturn:
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, _interrupt)
-    sys.exit(_status_of(body))
+    gc.set_threshold(100_000)  # Imports make many objects and no garbage.
+    status = _status_of(body)
+    gc.freeze()  # Nor is there any need to search them on the way out.
+    sys.exit(status)

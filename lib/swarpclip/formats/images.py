@@ -30,11 +30,11 @@ class ImageWriter:
 
     def __init__(self, name: str, path: str, axes: tuple[int, ...], dtype: Any, cards: Iterable[Card]) -> None:
         self.name, self.path, self.dtype = name, path, np.dtype(dtype)
-        header = image_header(axes, dtype, cards)
+        header, self._stream = image_header(axes, dtype, cards), is_stream(path)
         self._start, self._pitch = len(header), axes[0] * self.dtype.itemsize
         with blaming(f"cannot write {name}"), open(path, "wb") as file:
             file.write(header)
-            if not is_stream(path):
+            if not self._stream:
                 file.truncate(self._start + padded(self._pitch * axes[1]))
 
     def put(self, box: Box, pixels: Array) -> None:
@@ -48,3 +48,7 @@ class ImageWriter:
                 # The kernel cannot report why it failed; writing the row's last byte again raises the reason.
                 os.pwrite(file.fileno(), b"\0", position + rows * self._pitch + row.nbytes - 1)
                 raise SwarpClipError("only part of it was accepted; the disk may be full")
+            if box.x1 * row.itemsize == self._pitch and hasattr(os, "posix_fadvise") and not self._stream:
+                # These rows are done. Sending them to disk now spares the final rename the wait.
+                first = self._start + box.y0 * self._pitch
+                os.posix_fadvise(file.fileno(), first, box.height * self._pitch, os.POSIX_FADV_DONTNEED)

@@ -29,7 +29,7 @@ def _read_stored(plane: Plane, box: Box, out: Array) -> None:
             source, offset = tiled.unpack(content, plane), 0
         pitch = plane.shape[1] * out.itemsize
         position = source.base + offset + box.y0 * pitch + box.x0 * out.itemsize
-        rows = read_rows(source.file.fileno(), position, pitch, box.width, out.view(f"u{out.itemsize}"))
+        rows = read_rows(source.descriptor, position, pitch, box.width, out.view(f"u{out.itemsize}"))
         if rows < box.height:
             source.read(position - source.base + rows * pitch, pitch)  # Raises the system's reason, if there is one.
             raise SwarpClipError(_CHANGED)

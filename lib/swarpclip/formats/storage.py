@@ -15,13 +15,13 @@ from swarpclip.errors import SwarpClipError, describe
 class Extent(NamedTuple):
     """`size` bytes from position `base` of an open file, and what tells this content from any other."""
 
-    file: IO[bytes]
+    descriptor: int
     base: int
     size: int
     identity: Hashable
 
     def read(self, position: int, size: int) -> bytes:
-        return os.pread(self.file.fileno(), max(min(size, self.size - position), 0), self.base + position)
+        return os.pread(self.descriptor, max(min(size, self.size - position), 0), self.base + position)
 
 
 class _Scratch:
@@ -46,7 +46,7 @@ class _Scratch:
             except OSError as error:
                 folder = tempfile.gettempdir()
                 raise SwarpClipError(f"cannot unpack it in {folder}: {describe(error)}; set TMPDIR") from None
-        return Extent(file, base, file.tell() - base, identity)
+        return Extent(file.fileno(), base, file.tell() - base, identity)
 
     def clear(self) -> None:
         if self.file:
@@ -82,11 +82,11 @@ def release() -> None:
             _scratch.clear()
 
 
-def _gunzip(file: IO[bytes]) -> Iterator[bytes]:
+def _gunzip(descriptor: int) -> Iterator[bytes]:
     import gzip
 
     try:
-        with gzip.GzipFile(fileobj=file) as stream:
+        with open(descriptor, "rb", closefd=False) as file, gzip.GzipFile(fileobj=file) as stream:
             while chunk := stream.read(1 << 22):
                 yield chunk
     except EOFError:
@@ -100,12 +100,15 @@ def opened(path: str) -> Iterator[Extent]:
     """The content of a file, gzipped or not."""
     if "\0" in path:
         raise SwarpClipError("not a valid file name")
-    status = os.stat(path)
-    if not stat.S_ISREG(status.st_mode):
-        raise SwarpClipError("is a folder, not a file" if stat.S_ISDIR(status.st_mode) else "is not a regular file")
-    identity = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
-    with open(path, "rb", buffering=0) as file:
-        if os.pread(file.fileno(), 2, 0) == b"\x1f\x8b":
-            yield unpacked(identity, lambda: _gunzip(file))
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # Opening a pipe would otherwise wait for a writer.
+    try:
+        status = os.fstat(descriptor)
+        if not stat.S_ISREG(status.st_mode):
+            raise SwarpClipError("is a folder, not a file" if stat.S_ISDIR(status.st_mode) else "is not a regular file")
+        identity = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
+        if os.pread(descriptor, 2, 0) == b"\x1f\x8b":
+            yield unpacked(identity, lambda: _gunzip(descriptor))
         else:
-            yield Extent(file, 0, status.st_size, identity)
+            yield Extent(descriptor, 0, status.st_size, identity)
+    finally:
+        os.close(descriptor)

@@ -141,9 +141,7 @@ def read_rice(content: Extent, plane: Plane, index: RiceRows, box: Box, out: Arr
     row = work_array("rice row", (plane.shape[1],), np.int32)
     layout = box.x0, box.x1, index.block, index.depth
     start = content.base + index.heap
-    done = rice.decode_rows(
-        content.file.fileno(), start, index.extents[rows], index.marks[rows], layout, data, row, codes
-    )
+    done = rice.decode_rows(content.descriptor, start, index.extents[rows], index.marks[rows], layout, data, row, codes)
     if done < box.height:
         raise SwarpClipError(_DAMAGED)
     if plane.bitpix > 0:

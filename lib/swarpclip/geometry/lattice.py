@@ -63,7 +63,8 @@ class Exact:
 
     def area(self, x: Doubles, y: Doubles) -> Doubles:
         """The area of the source's pixels, counted in the target's."""
-        (a, c), (b, d) = self.at(x + 0.5, y) - self.at(x - 0.5, y), self.at(x, y + 0.5) - self.at(x, y - 0.5)
+        sides = self.at(np.array([x + 0.5, x, x - 0.5, x]), np.array([y, y + 0.5, y, y - 0.5]))
+        (a, b), (c, d) = sides[:, :2] - sides[:, 2:]
         return np.abs(a * d - b * c)
 
 

@@ -31,7 +31,7 @@ def _numba_type(kind: str, size: int) -> Any:
 
 def _array(context: Any, builder: Any, kind: Any, take: Callable[[], Any]) -> Any:
     array = context.make_array(kind)(context, builder)
-    data = builder.inttoptr(take(), array.data.type)
+    data = builder.load(builder.inttoptr(take(), array.data.type.as_pointer()))
     shape = [take() for _ in range(kind.ndim)]
     strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
     for length in shape[:0:-1]:

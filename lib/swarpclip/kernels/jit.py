@@ -25,6 +25,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Numba's calling convention: status = entry(&result, &exception, argument).
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+# NumPy's C interface keeps an array's data pointer right after the object header. The kernel fetches it from there,
+# since asking Python for it costs more than all the rest of a call.
+_DATA_FIELD = object.__basicsize__
+_Result = ctypes.c_int64 * 2
 _loading = threading.Lock()
 helpers: list[Callable[..., Any]] = []
 
@@ -60,7 +64,7 @@ class Kernel(Generic[P]):
                 if not (argument.flags.c_contiguous and argument.dtype.isnative):
                     raise TypeError(f"{self.function.__name__} needs contiguous arrays in native byte order")
                 kinds.append((argument.dtype.char, argument.ndim))
-                words.append(argument.ctypes.data)
+                words.append(id(argument) + _DATA_FIELD)
                 words += argument.shape
             elif isinstance(argument, tuple):
                 kinds.append(("tuple", len(argument)))
@@ -73,7 +77,7 @@ class Kernel(Generic[P]):
                 words.append(bool(argument) if isinstance(argument, np.bool_) else argument)
         signature = tuple(kinds)
         entry, layout = self._entries.get(signature) or self._load(signature, words)
-        result = (ctypes.c_int64 * 2)()
+        result = _Result()
         if entry(result, ctypes.byref(result, 8), layout.pack(*words)) > 0:
             raise RuntimeError(f"the kernel {self.function.__name__} raised an exception")
         return int(result[0])

@@ -64,12 +64,6 @@ class Filter:
     def terms(self) -> Image:
         return np.array([_polynomials(count) for count in self.taps])
 
-    def limits(self, shape: tuple[int, int]) -> Doubles:
-        """(x0, y0, x1, y1) of the positions whose footprint lies on a frame, with a margin against rounding."""
-        (across, down), (dx, dy) = self.offsets, self.shifts
-        inner = np.array([-across[0] - dx, -down[0] - dy, shape[1] - across[-1] - dx, shape[0] - down[-1] - dy])
-        return inner + np.array([1, 1, -1, -1]) * 0.1 * SNAP
-
     def window(self, x: Doubles, y: Doubles, limits: Doubles) -> Box | None:
         """The pixels needed for the positions within these limits."""
         found = np.empty(4)
@@ -95,12 +89,19 @@ class Resampling:
     oversampling: tuple[int, int] = (1, 1)
     central_area: float | None = None
 
+    @functools.cached_property
+    def limits(self) -> Doubles:
+        """(x0, y0, x1, y1) of the positions whose footprint lies on the frame, with a margin against rounding."""
+        (across, down), (dx, dy), (height, width) = self.filter.offsets, self.filter.shifts, self.shape
+        inner = np.array([-across[0] - dx, -down[0] - dy, width - across[-1] - dx, height - down[-1] - dy])
+        return inner + np.array([1, 1, -1, -1]) * 0.1 * SNAP
+
 
 def _pieces(plan: Resampling, box: Box) -> Iterator[tuple[Box, Doubles, Box]]:
     """Parts of a box of samples that the frame reaches, each with its positions and a window of bounded size."""
     positions = work_array("positions", (2, box.height, whole_lanes(box.width)), np.float64)
     fill_positions(plan.mapping, box, positions)
-    window = plan.filter.window(positions[0], positions[1], plan.filter.limits(plan.shape))
+    window = plan.filter.window(positions[0], positions[1], plan.limits)
     if window and window.area > _LARGEST_WINDOW and (box.width > LANES or box.height > 1):
         halves = whole_lanes(-(-box.width // 2)), -(-box.height // 2)
         for part in box.tiles(*halves):
@@ -118,13 +119,19 @@ def _correct_areas(plan: Resampling, box: Box, values: Image, weights: Image) ->
     weights /= ratio * ratio
 
 
+def _clear_around(part: Box, tile: Box, *arrays: Image) -> None:
+    rows, columns = part._replace(x1=part.x0 + whole_lanes(part.width)).within(tile)
+    if (part.height, columns.stop - columns.start) != arrays[0].shape:
+        for array in arrays:
+            array[: rows.start] = array[rows.stop :] = array[rows, : columns.start] = array[rows, columns.stop :] = 0
+
+
 def _sample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, weights: Image) -> bool:
     """`resample`, for boxes of samples."""
-    (across, down), limits, reached = plan.filter.offsets, plan.filter.limits(plan.shape), False
+    (across, down), limits, reached = plan.filter.offsets, plan.limits, False
     for part, (x, y), window in _pieces(plan, box):
-        if not reached and (part.height, whole_lanes(part.width)) != values.shape:
-            values.fill(0)
-            weights.fill(0)
+        if not reached:
+            _clear_around(part, tile, values, weights)
         image, weight, held = read(window)
         least_in_footprint(weight, across, down)
         coefficients = work_array("coefficients", (RUN // LANES * SLOT,))
@@ -170,7 +177,7 @@ def resample_flags(plan: Resampling, read: FlagReader, box: Box, tile: Box, flag
     """The same for bit masks: the nearest pixel, with the bits of sub-samples joined by OR."""
     flags.fill(0)
     present.fill(False)
-    x0, y0, x1, y1 = plan.filter.limits(plan.shape)
+    x0, y0, x1, y1 = plan.limits
     for coarse, fine in _oversampled_parts(plan, box):
         bits, seen = np.zeros(fine.shape, np.int32), np.zeros(fine.shape, bool)
         for part, positions, window in _pieces(plan, fine):

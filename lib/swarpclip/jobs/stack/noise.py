@@ -1,6 +1,7 @@
 """A frame's sky, noise and weight scale, from one pass over its pixels."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from swarpclip.stacking import sky
 from swarpclip.workspace import work_array
 
 BAD_VARIANCE = 1e30  # Pipelines mark bad pixels in variance and RMS maps with this.
+_BAND_PIXELS = 1 << 19
 _POWERS = {"MAP_WEIGHT": -1, "MAP_VARIANCE": 1, "MAP_RMS": 2}  # Of a map's value in the variance.
 # In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
 _VARIANCE_ROWS, _MANY_ROWS = 5, 12
@@ -79,6 +81,17 @@ def _check_mask(source: Source, box: Box, shape: tuple[int, int]) -> None:
         raise SwarpClipError(f"{source.mask.name}: a mask holds 1 to keep and 0 to mask, not other values")
 
 
+def _strips(source: Source, height: int) -> Iterator[tuple[Box, Image, Image]]:
+    """Each row of meshes with its values and weights. Several are read at once, to spend less time in Python."""
+    frame = Box.of_shape(source.image.shape)
+    for band in frame.tiles(frame.width, height * max(_BAND_PIXELS // (height * frame.width), 1)):
+        image, weight, _ = source.read(band)
+        _check_mask(source, band, weight.shape)
+        for strip in band.tiles(band.width, height):
+            rows = strip.within(band)[0]
+            yield strip, image[rows], weight[rows]
+
+
 def _variance_levels(weight: Image, width: int, mesh_width: int, usable: Doubles, sparse: bool) -> Doubles:
     for step in (_VARIANCE_ROWS, 1) if sparse else (1,):
         rows = weight[step // 2 :: step]
@@ -96,9 +109,7 @@ def _measure_meshes(source: Source, mesh: tuple[int, int]) -> tuple[Doubles, Dou
     """Maps of usable pixels, sky level, sigma, variance level and whether pixels differ; and each mesh's area."""
     height, width = source.image.shape
     rows, areas = [], []
-    for strip in Box.of_shape((height, width)).tiles(width, mesh[1]):
-        image, weight, _ = source.read(strip)
-        _check_mask(source, strip, weight.shape)
+    for strip, image, weight in _strips(source, mesh[1]):
         row = sky.measure_row(image, weight, width, mesh[0])
         sparse = strip.height >= 64 and height >= _MANY_ROWS * mesh[1]
         variances = _variance_levels(weight, width, mesh[0], row[:, 0], sparse) if source.weight else np.ones(len(row))

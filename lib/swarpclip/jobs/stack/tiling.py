@@ -60,7 +60,8 @@ def tile_size(
         # A tile also meets frames that only touch it.
         depth = len(deepest_overlap([layer.footprint.grown(int(math.sqrt(size))) for layer in layers]))
         size = min(best, buffer / (8 * depth))
-    width = _rounded_up(wanted[0] or math.sqrt(size * (4 if _rows_run_along_x(layers) else 1)))
+    columns = max(round(area.width / math.sqrt(size * (4 if _rows_run_along_x(layers) else 1))), 1)
+    width = _rounded_up(wanted[0] or area.width / columns)
     return width, _rounded_up(wanted[1] or size / width - TILE_STEP + 1)
 
 
