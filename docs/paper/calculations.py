@@ -82,7 +82,7 @@ def _stack(frames: list[str], table: Path, kernel: str, sky: float) -> None:
         frames,
         resampling_type=kernel.removesuffix("+mesh"),
         back_type="AUTO" if kernel.endswith("+mesh") else "MANUAL",
-        back_default=sky,
+        back_default=0 if kernel.endswith("+mesh") else sky,
         clip_name=table,
         imageout_name=table.with_name("coadd.fits"),
         weightout_name=table.with_name("coadd.weight.fits"),
