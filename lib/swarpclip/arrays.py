@@ -49,6 +49,10 @@ class Box(NamedTuple):
     def grown(self, margin: int) -> "Box":
         return Box(self.x0 - margin, self.y0 - margin, self.x1 + margin, self.y1 + margin)
 
+    def aligned(self, step: int) -> "Box":
+        """Widened to the left, so that it starts at a multiple of `step`."""
+        return self._replace(x0=self.x0 - self.x0 % step)
+
     def binned(self, side: int) -> "Box":
         """The bins of side x side pixels, laid from pixel 0, that hold any of this box."""
         return Box(self.x0 // side, self.y0 // side, -(-self.x1 // side), -(-self.y1 // side))

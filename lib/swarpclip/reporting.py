@@ -22,6 +22,11 @@ def progress(items: Iterable[T], total: int, label: str) -> Iterable[T]:
     return tqdm(items, total=total, desc=label, leave=False, delay=0.5)
 
 
+def printable(text: str) -> str:
+    """`text`, with escapes for line breaks, control characters and the like."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 

@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Any, NoReturn
 
 from swarpclip.errors import SwarpClipError, describe
-from swarpclip.reporting import log, show_progress
+from swarpclip.reporting import log, printable, show_progress
 from swarpclip.version import DATE, VERSION
 
 ERROR_STATUS = 2
@@ -24,8 +24,7 @@ class _Prefixed(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         kind = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in record.getMessage())
-        return f"{self.program}: {kind}{text}"
+        return f"{self.program}: {kind}{printable(record.getMessage())}"
 
 
 def version_line(program: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.cards import parse_number
 from swarpclip.formats.keywords import KEYWORDS, SECTIONS, Keyword
-from swarpclip.formats.text import read_list, read_text, split_names
+from swarpclip.formats.text import Name, read_list, read_text, split_names
 from swarpclip.limits import MAX_CONFIG_BYTES
 from swarpclip.reporting import log
 from swarpclip.version import VERSION
@@ -128,6 +128,16 @@ class Config:
         self.given: set[str] = set()
         self.files: list[str] = []
         self._unknown = 0
+
+    @classmethod
+    def of(cls, given: "Config | Name | None") -> "Config":
+        """`given` itself, or the configuration in the file that it names, or the defaults."""
+        if isinstance(given, Config):
+            return given
+        config = cls()
+        if given is not None:
+            config.read(os.fspath(given))
+        return config
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]

@@ -8,6 +8,8 @@ from swarpclip.limits import MAX_OUTPUT_SIDE, MAX_OVERSAMPLING
 Kind = Literal["bool", "int", "float", "text", "choice"]
 Arity = Literal["one", "file", "axis", "list"]
 
+KERNEL_TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8}  # By RESAMPLING_TYPE.
+
 COMBINE_TYPES = (
     "CLIPPED WEIGHTED MEDIAN AVERAGE SUM MIN MAX CHI_OLD CHI-MODE CHI-MEAN "
     "WEIGHTED_WEIGHT MEDIAN_WEIGHT AND OR NAND NOR"

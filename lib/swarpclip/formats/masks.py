@@ -13,10 +13,9 @@ from swarpclip.formats.cards import Card, Header, as_cards
 from swarpclip.formats.hdus import Hdu, Plane
 from swarpclip.formats.images import image_header
 from swarpclip.formats.names import PRODUCT_KEY
+from swarpclip.formats.weights import BAD_VARIANCE, WEIGHT_POWERS
 
 _STRIP = 1 << 20  # Pixels.
-_BAD_VARIANCE = 1e30
-_POWERS = {"MAP_WEIGHT": 1, "MAP_VARIANCE": -1, "MAP_RMS": -2}
 
 
 def write_hdu(file: BinaryIO, like: Hdu, product: str, wcs: Header, dtype: Any, strips: Iterable[Array]) -> None:
@@ -47,8 +46,8 @@ def read_weights(plane: Plane, box: Box, kind: str, threshold: float | None) -> 
         if kind == "MAP_WEIGHT":
             good = values > max(threshold or 0, 0)
         else:
-            good = (values > 0) & (values < (_BAD_VARIANCE if threshold is None else threshold))
-        weights = values ** _POWERS[kind]
+            good = (values > 0) & (values < (BAD_VARIANCE if threshold is None else threshold))
+        weights = values ** WEIGHT_POWERS[kind]
     return np.where(good & np.isfinite(weights), weights, 0)
 
 

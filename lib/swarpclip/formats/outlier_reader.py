@@ -13,7 +13,7 @@ from swarpclip.formats import cards, pixels, references
 from swarpclip.formats.bintable import read_rows, row_type
 from swarpclip.formats.hdus import Hdu, Plane, scan
 from swarpclip.formats.outliers import FORMAT_NAME, FORMAT_VERSION, ROW, SCENE, FrameRecord, Photometry, TableSettings
-from swarpclip.formats.storage import Extent, opened
+from swarpclip.formats.storage import opened
 from swarpclip.formats.wcs import WCS_KEYS
 from swarpclip.kernels.binning import BIN
 from swarpclip.limits import MAX_FRAMES, MAX_OUTPUT_PIXELS, MAX_OUTPUT_SIDE
@@ -39,13 +39,9 @@ class TableFile:
     residuals_at: int
     scene: dict[str, Plane]
 
-    def _check(self, content: Extent) -> None:
-        if content.size != self.size:
-            raise SwarpClipError("the file is not as it was when the run began")
-
     def chunks(self, span: range) -> Iterator[Array]:
         with blaming(self.name), opened(self.path) as content:
-            self._check(content)
+            content.expect_size(self.size)
             for first in span[::_CHUNK]:
                 yield read_rows(content, self.outliers, first, min(_CHUNK, span.stop - first))
 
@@ -61,7 +57,7 @@ class TableFile:
     def codes(self, start: int, bins: Box) -> Array:
         """The residual map that covers `bins`, from position `start` of RESIDUALS."""
         with blaming(self.name), opened(self.path) as content:
-            self._check(content)
+            content.expect_size(self.size)
             stored = np.frombuffer(content.read(self.residuals_at + start, bins.area), np.uint8)
         return (stored ^ 128).view(np.int8).reshape(bins.shape)
 

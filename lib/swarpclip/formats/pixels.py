@@ -8,19 +8,16 @@ from swarpclip.arrays import Array, Box, Mask
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import tiled
 from swarpclip.formats.hdus import PIXEL_TYPES, Plane
-from swarpclip.formats.storage import opened
+from swarpclip.formats.storage import CHANGED, opened
 from swarpclip.kernels.transfer import read_rows
 from swarpclip.workspace import work_array
-
-_CHANGED = "the file is not as it was when the run began"
 
 
 def _read_stored(plane: Plane, box: Box, out: Array) -> None:
     if box.overlap(Box.of_shape(plane.shape)) != box or out.shape[0] != box.height or out.shape[1] < box.width:
         raise ValueError(f"cannot read {box} of {plane.name} into an array of shape {out.shape}")
     with blaming(plane.name), opened(plane.path) as content:
-        if content.size != plane.file_size:
-            raise SwarpClipError(_CHANGED)
+        content.expect_size(plane.file_size)
         source, offset = content, plane.offset
         if plane.tiling is not None:
             if index := tiled.rice_rows(content, plane):
@@ -32,7 +29,7 @@ def _read_stored(plane: Plane, box: Box, out: Array) -> None:
         rows = read_rows(source.descriptor, position, pitch, box.width, out.view(f"u{out.itemsize}"))
         if rows < box.height:
             source.read(position - source.base + rows * pitch, pitch)  # Raises the system's reason, if there is one.
-            raise SwarpClipError(_CHANGED)
+            raise SwarpClipError(CHANGED)
 
 
 def read_stored(plane: Plane, box: Box) -> Array:

@@ -11,6 +11,8 @@ from typing import IO, NamedTuple
 
 from swarpclip.errors import SwarpClipError, describe
 
+CHANGED = "the file is not as it was when the run began"
+
 
 class Extent(NamedTuple):
     """`size` bytes from position `base` of an open file, and what tells this content from any other."""
@@ -19,6 +21,10 @@ class Extent(NamedTuple):
     base: int
     size: int
     identity: Hashable
+
+    def expect_size(self, size: int) -> None:
+        if self.size != size:
+            raise SwarpClipError(CHANGED)
 
     def read(self, position: int, size: int) -> bytes:
         return os.pread(self.descriptor, max(min(size, self.size - position), 0), self.base + position)

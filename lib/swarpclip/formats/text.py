@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.limits import MAX_FRAMES, MAX_LIST_BYTES
 
+Name = str | os.PathLike[str]
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -112,10 +114,11 @@ def read_list(path: str) -> list[str]:
     return entries
 
 
-def expand_inputs(arguments: Iterable[str | os.PathLike[str]]) -> list[str]:
-    """File names from arguments, each a name, comma-joined names or an @list."""
+def expand_inputs(arguments: Name | Iterable[Name]) -> list[str]:
+    """File names from one argument or several, each a name, comma-joined names or an @list."""
     names: list[str] = []
-    for argument in (os.fspath(given) for given in arguments):
+    several = [arguments] if isinstance(arguments, str | os.PathLike) else arguments
+    for argument in (os.fspath(given) for given in several):
         if _existing(argument):
             parts = [argument]
         else:

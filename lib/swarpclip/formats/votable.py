@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from html import escape
 
+from swarpclip.reporting import printable
+
 Cell = str | bool | int | float | tuple[float, float]
 
 
@@ -14,7 +16,7 @@ def _text(value: Cell) -> str:
         return " ".join(map(_text, value))
     if isinstance(value, float):
         return repr(float(value)) if math.isfinite(value) else "NaN"
-    return escape("".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)))
+    return escape(printable(str(value)))
 
 
 def _type(values: Sequence[Cell]) -> dict[str, str]:

@@ -99,7 +99,7 @@ def _node_pixels(box: Box, step: int) -> tuple[Doubles, Doubles]:
 
 
 def _aligned(box: Box) -> Box:
-    return Box(box.x0 - box.x0 % LANES, box.y0, whole_lanes(box.x1), box.y1)
+    return box.aligned(LANES)._replace(x1=whole_lanes(box.x1))
 
 
 def shift_map(box: Box, dx: int, dy: int) -> Lattice:

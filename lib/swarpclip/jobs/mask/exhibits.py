@@ -2,7 +2,6 @@
 
 import contextlib
 import heapq
-import importlib.util
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import artifacts, references
 from swarpclip.formats.outlier_reader import Table
 from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.plots import plot_format
 from swarpclip.formats.wcs import is_celestial
 from swarpclip.jobs.mask.frame import FrameMask
 from swarpclip.jobs.mask.result import FrameResult
@@ -32,10 +32,8 @@ class ExhibitNames:
     artifacts: str | None = None
 
     def __post_init__(self) -> None:
-        if self.plot is not None and _ending(self.plot) not in ("png", "pdf", "svg"):
-            raise SwarpClipError(f"cannot write {self.plot}: a plot's name must end in .png, .pdf or .svg")
-        if self.plot and importlib.util.find_spec("matplotlib") is None:
-            raise SwarpClipError("a plot needs matplotlib; install swarp-clip with the extra [plot]")
+        if self.plot is not None:
+            plot_format(self.plot)
         if self.artifacts is not None and _ending(self.artifacts) not in ("fits", "fit", "csv"):
             raise SwarpClipError(f"cannot write {self.artifacts}: the name of the table must end in .fits or .csv")
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from swarpclip.jobs.mask.result import FrameResult, MaskResult
 from swarpclip.masking.thresholds import BoxFilter, detectable_level, false_positive_rate
-from swarpclip.reporting import counted
+from swarpclip.reporting import counted, printable
 
 COMPLETENESS = (0.68, 0.95, 0.99)
 
@@ -26,8 +26,7 @@ def thresholds_text(filters: Sequence[BoxFilter]) -> str:
 
 def _frame_line(frame: FrameResult) -> str:
     found = [counted(n, noun) for n, noun in ((frame.tracks, "track"), (frame.diffuse, "diffuse artifact")) if n]
-    name = "".join(c if c.isprintable() else repr(c)[1:-1] for c in frame.name)
-    return ", ".join([f"{name}: {frame.masked_fraction:.3%} masked", *found])
+    return ", ".join([f"{printable(frame.name)}: {frame.masked_fraction:.3%} masked", *found])
 
 
 def summary_text(result: MaskResult, pairs: str) -> str:

@@ -15,7 +15,7 @@ from swarpclip.formats.config import Config
 from swarpclip.formats.outlier_reader import Table, read_table
 from swarpclip.formats.outputs import Outputs
 from swarpclip.formats.storage import opened
-from swarpclip.formats.text import expand_inputs, split_selector
+from swarpclip.formats.text import Name, expand_inputs, split_selector
 from swarpclip.jobs.engine import Engine, open_engine
 from swarpclip.jobs.filters import configured_filters
 from swarpclip.jobs.mask import files
@@ -27,8 +27,6 @@ from swarpclip.jobs.mask.result import FrameResult, MaskResult
 from swarpclip.masking.method import ADDITIONS, Method
 from swarpclip.masking.thresholds import choose_filters
 from swarpclip.reporting import collected_warnings, log, progress
-
-Path = str | os.PathLike[str]
 
 _UNUSUAL = 0.05  # The least share of a frame that is worth a warning, if it is also 3 times the usual one.
 _ALARMING = 0.2
@@ -154,10 +152,10 @@ def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inpu
 
 
 def maskmap(
-    table: Path,
-    frames: Path | Sequence[Path] = (),
+    table: Name,
+    frames: Name | Sequence[Name] = (),
     *,
-    coadd: Path | None = None,
+    coadd: Name | None = None,
     boxes: Sequence[int] | None = None,
     nsigma: Sequence[float] | None = None,
     counts: Sequence[int] | None = None,
@@ -171,15 +169,15 @@ def maskmap(
     borders: bool = True,
     calibrate: bool = True,
     pairs: str = "both",
-    output_dir: Path | None = None,
+    output_dir: Name | None = None,
     weights: bool = False,
     compress: bool = False,
-    plot: Path | None = None,
-    regions: Path | None = None,
-    artifacts: Path | None = None,
+    plot: Name | None = None,
+    regions: Name | None = None,
+    artifacts: Name | None = None,
     threads: int | None = None,
     scheduler: str | None = None,
-    config: Config | Path | None = None,
+    config: Config | Name | None = None,
 ) -> MaskResult:
     """Write a mask for each frame of an outlier table. The options are those of the command; see maskmap(1).
 
@@ -187,9 +185,7 @@ def maskmap(
     """
     if pairs not in ("both", "brighter") or (paper and pairs != "both"):
         raise SwarpClipError(f"--pairs must be both{'' if paper else ' or brighter'}{' with --paper' * paper}")
-    settings = config if isinstance(config, Config) else Config()
-    if config is not None and not isinstance(config, Config):
-        settings.read(os.fspath(config))
+    settings = Config.of(config)
     chosen = dict(zip(ADDITIONS, (diffuse, tracks, protect_stars, grow, borders, calibrate), strict=True))
     method = Method(
         filters=choose_filters(boxes, nsigma, counts, false_rate, defaults=configured_filters(settings, boxes)),
@@ -203,7 +199,7 @@ def maskmap(
     path, image = os.fspath(table), os.fspath(coadd or "")
     workers = settings["NTHREADS"] if threads is None else threads, scheduler or settings["SCHEDULER"]
     with collected_warnings() as warnings, open_engine(*workers) as engine, Outputs() as temporary:
-        listed = expand_inputs([frames] if isinstance(frames, str | os.PathLike) else frames)
+        listed = expand_inputs(frames)
         found = _open_table(path, listed, image, settings, temporary, folder)
         method = _fit_method(method, found, from_log=bool(image))
         result = _execute(found, method, wanted, engine, [path, image, *settings.files])

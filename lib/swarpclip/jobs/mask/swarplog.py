@@ -13,8 +13,9 @@ from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import cards, cliplog, selection
 from swarpclip.formats.config import Config
 from swarpclip.formats.hdus import scan
+from swarpclip.formats.keywords import KERNEL_TAPS
 from swarpclip.formats.outlier_reader import Table, read_table
-from swarpclip.formats.outliers import ROW, FrameRecord, TableSettings, TableWriter
+from swarpclip.formats.outliers import ROW, TableSettings, TableWriter
 from swarpclip.formats.text import split_selector
 from swarpclip.formats.wcs import flat_astrometry, read_astrometry
 from swarpclip.geometry.lattice import footprint
@@ -24,7 +25,6 @@ from swarpclip.jobs.stack.inputs import find_frames, is_flat
 from swarpclip.masking.thresholds import outlier_probability
 from swarpclip.reporting import Remarks, counted
 
-_TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8}
 _QUIETEST = {2: 0.55, 4: 0.7}  # Real noise over the nominal one, by the kernel's taps.
 _WEAKEST = 30
 _SURELY_SEEN = 10  # Outliers.
@@ -40,16 +40,6 @@ def _frames(arguments: Sequence[str], config: Config, *, by_swarp: bool) -> list
         if len(own) != len(selection.images_of(scan(name))):
             raise SwarpClipError(f"{name}: SWarp counts all its planes as frames; name those it stacked as FILE[n]")
     return frames
-
-
-def _record(frame: Frame, box: Box) -> FrameRecord:
-    record = FrameRecord(frame.file, frame.image.hdu, frame.shape, frame.astrometry.cards, box)
-    if frame.weight is None:
-        return record
-    kind, threshold = frame.options.weight_type, frame.options.weight_threshold
-    return replace(
-        record, weight_path=frame.weight.path, weight_hdu=frame.weight.hdu, weight_type=kind, weight_threshold=threshold
-    )
 
 
 def _whole_rows(path: str) -> Iterator[Array]:
@@ -106,7 +96,7 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
     frames = _frames(arguments, config, by_swarp=by_swarp)
     if other := next((f for f in frames if bool(f.astrometry.system) != bool(grid.system)), None):
         raise SwarpClipError(f"only one of {other.name} and {coadd} has a celestial WCS; check the .head files")
-    records = [_record(frame, footprint(frame.astrometry, frame.shape, grid, shape)) for frame in frames]
+    records = [frame.record(footprint(frame.astrometry, frame.shape, grid, shape)) for frame in frames]
     boxes = np.array([record.footprint for record in records if record.footprint.area] or [Box(0, 0, 0, 0)])
     covered, weakest = Box(*boxes.min(axis=0)[:2].tolist(), *boxes.max(axis=0)[2:].tolist()), np.empty(0)
     with tempfile.TemporaryFile(dir=os.path.dirname(scratch)) as spool, open(scratch, "wb") as file:
@@ -124,7 +114,7 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
             weakest = np.sort(np.append(weakest, np.abs(lines["NSIGMA"]).clip(0, 1e9)))[:_WEAKEST]
         if not weakest.size:
             raise SwarpClipError(f"{log}: it is empty; SWarp rejects nothing at gain 0, so check GAIN_DEFAULT")
-        taps = _TAPS.get(cards.word(image.header, "RESAMPT1"), 6)
+        taps = KERNEL_TAPS.get(cards.word(image.header, "RESAMPT1"), 6)
         listed = _threshold(weakest, sum(min(r.footprint.area, math.prod(r.shape)) for r in records), taps)
         writer.write(file, scratch, TableSettings(float(weakest[0]), 0.0, listed, shape, grid.cards, taps), records)
     table = read_table(scratch)

@@ -1,27 +1,12 @@
 """The paper's figure for the frames at hand: outliers on a bright star against the threshold, for several A."""
 
-import importlib.util
-import os
 from collections.abc import Sequence
 from typing import BinaryIO
 
 import numpy as np
 
-from swarpclip.errors import SwarpClipError
 from swarpclip.psf.scenes import Scene
 from swarpclip.psf.verdict import Settings, curves
-
-_FORMATS = ("png", "pdf", "svg")
-
-
-def plot_format(path: str) -> str:
-    """The format that a name asks for; called early, so that a plot that cannot be made stops the run at once."""
-    kind = os.path.splitext(path)[1][1:].lower()
-    if kind not in _FORMATS:
-        raise SwarpClipError(f"cannot write {path}: the name of a plot must end in .png, .pdf or .svg")
-    if importlib.util.find_spec("matplotlib") is None:
-        raise SwarpClipError(f"cannot write {path}: plots need matplotlib; pip install 'swarp-clip[plot]'")
-    return kind
 
 
 def draw_curves(file: BinaryIO, kind: str, scenes: Sequence[Scene], settings: Settings, flux: float) -> None:

@@ -8,12 +8,13 @@ from swarpclip.errors import SwarpClipError
 from swarpclip.formats import storage
 from swarpclip.formats.config import Config
 from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.plots import plot_format
 from swarpclip.formats.psfex import is_model
-from swarpclip.formats.text import expand_inputs
+from swarpclip.formats.text import Name, expand_inputs
 from swarpclip.jobs.filters import configured_filters
 from swarpclip.jobs.psftest.assessment import assess
 from swarpclip.jobs.psftest.models import survey_models
-from swarpclip.jobs.psftest.plot import draw_curves, plot_format
+from swarpclip.jobs.psftest.plot import draw_curves
 from swarpclip.jobs.psftest.report import as_config
 from swarpclip.jobs.psftest.result import PsfTestResult
 from swarpclip.jobs.psftest.survey import Numbers, Survey
@@ -22,7 +23,6 @@ from swarpclip.psf.scenes import scenes_at
 from swarpclip.psf.verdict import Settings
 from swarpclip.reporting import collected_warnings, log, some
 
-Name = str | os.PathLike[str]
 DEFAULT_RISK = 0.1
 
 
@@ -76,10 +76,7 @@ def psfhomtest(
     configuration file `config`, or is the default. Bad input raises SwarpClipError.
     """
     with collected_warnings() as warnings:
-        if not isinstance(config, Config):
-            path, config = config, Config()
-            if path is not None:
-                config.read(os.fspath(path))
+        config = Config.of(config)
         settings = Settings(
             _in_range(config["CLIP_AMPFRAC"] if ampfrac is None else ampfrac, "A", 0, 1e6),
             _in_range(config["CLIP_SIGMA"] if clip_sigma is None else clip_sigma, "the clipping threshold", 0.1, 1e30),
@@ -88,7 +85,7 @@ def psfhomtest(
         _in_range(risk, "the risk", 1e-3, 1)
         flux = None if flux is None else _in_range(flux, "the flux", 1, 1e12)
         kind = "" if plot is None else plot_format(os.fspath(plot))
-        names = expand_inputs([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
+        names = expand_inputs(inputs)
         storage.retain()
         try:
             survey = _survey(names, config, gain, sky_noise, pixel_scale, settings.filters[-1].box)

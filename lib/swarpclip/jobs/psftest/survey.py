@@ -1,6 +1,7 @@
 """What the PSF test knows about its inputs, whether they are models or frames."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -47,8 +48,7 @@ def per_file(values: Numbers, files: int, what: str, *, zero: bool = False) -> l
 
 def relative_pixels(scales: Sequence[float], names: Sequence[str]) -> list[float]:
     """Pixel sizes in units of the stack's, which is their median."""
-    ordered = sorted(scales)
-    median = (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+    median = statistics.median(scales)
     for scale, name in zip(scales, names, strict=True):
         if not 1 / 30 < scale / median < 30:
             raise SwarpClipError(f"{name}: its pixel scale is {scale / median:.3g} times the others'; check the units")

@@ -87,7 +87,7 @@ def place(request: Request) -> Placement:
             ratio = (grid.astrometry.pixel_scale(*grid.astrometry.origin) / scale) ** 2
         variable = method.area_correction == "VARIABLE" and not method.flags
         across, down = _oversampling(request, scale)
-        exact, samples = replace(exact, divisions=(across, down)), box._replace(x0=box.x0 - box.x0 % LANES)
+        exact, samples = replace(exact, divisions=(across, down)), box.aligned(LANES)
         tolerance = frame.options.projection_error or _NO_ERROR
         mapping = pixel_map(exact, samples.divided(across, down), frame.shape, tolerance, areas=variable)
     central_area = ratio / (across * down) if variable else None

@@ -1,10 +1,12 @@
 """One input image with everything that goes with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from swarpclip.arrays import Box
 from swarpclip.formats.cards import Header
 from swarpclip.formats.config import Config
 from swarpclip.formats.hdus import Plane
+from swarpclip.formats.outliers import FrameRecord
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.geometry.grid import Grid
 
@@ -80,3 +82,16 @@ class Frame:
         """Every file that is read for it."""
         planes = [plane.path for plane in (self.image, self.weight, self.mask) if plane]
         return [*planes, self.head] if self.head else planes
+
+    def record(self, footprint: Box) -> FrameRecord:
+        """Its entry in an outlier table, with the image and the weight map."""
+        record = FrameRecord(self.file, self.image.hdu, self.shape, self.astrometry.cards, footprint)
+        if self.weight is None:
+            return record
+        return replace(
+            record,
+            weight_path=self.weight.path,
+            weight_hdu=self.weight.hdu,
+            weight_type=self.options.weight_type,
+            weight_threshold=self.options.weight_threshold,
+        )

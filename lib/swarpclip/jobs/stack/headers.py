@@ -11,6 +11,7 @@ from swarpclip.arrays import Box
 from swarpclip.formats import cards
 from swarpclip.formats.cards import Card, Header, as_cards
 from swarpclip.formats.hdus import STRUCTURE_KEYS
+from swarpclip.formats.names import MASK_SUFFIX
 from swarpclip.formats.wcs import WCS_KEYS
 from swarpclip.jobs.stack.calibrate import Calibration
 from swarpclip.jobs.stack.frame import Frame
@@ -138,7 +139,7 @@ def stack_cards(plan: Plan, depth: Depth) -> list[Card]:
         made += [Card("CLIPSIG", clip.nsigma, "CLIP_SIGMA"), Card("CLIPAMP", clip.ampfrac, "CLIP_AMPFRAC")]
         made.append(Card("LISTSIG", clip.listed, "Threshold of the outlier table"))
     if plan.frames[0].mask:
-        made.append(Card("MASKSUFF", config["MASK_SUFFIX"] or ".mask.fits", "The frames' masks were applied"))
+        made.append(Card("MASKSUFF", config["MASK_SUFFIX"] or MASK_SUFFIX, "The frames' masks were applied"))
     return made + _copied(plan, plan.frames[0]) + (_file_cards(plan) if config["WRITE_FILEINFO"] else [])
 
 

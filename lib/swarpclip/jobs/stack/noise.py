@@ -10,14 +10,13 @@ from swarpclip.arrays import Box, Doubles, Image, Mask
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.hdus import Plane
 from swarpclip.formats.pixels import read
+from swarpclip.formats.weights import BAD_VARIANCE, WEIGHT_POWERS
 from swarpclip.jobs.stack.frame import FileOptions, Frame
 from swarpclip.jobs.stack.source import Source
 from swarpclip.stacking import sky
 from swarpclip.workspace import work_array
 
-BAD_VARIANCE = 1e30  # Pipelines mark bad pixels in variance and RMS maps with this.
 _BAND_PIXELS = 1 << 19
-_POWERS = {"MAP_WEIGHT": -1, "MAP_VARIANCE": 1, "MAP_RMS": 2}  # Of a map's value in the variance.
 # In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
 _VARIANCE_ROWS, _MANY_ROWS = 5, 12
 
@@ -66,13 +65,13 @@ def raw_source(frame: Frame) -> Source:
     threshold = frame.options.weight_threshold
     if threshold is None:
         threshold = 0.0 if kind == "MAP_WEIGHT" else BAD_VARIANCE if typical < 0.99 * BAD_VARIANCE else math.inf
-    weight = (typical * scale) ** -_POWERS[kind]
+    weight = (typical * scale) ** WEIGHT_POWERS[kind]
     return Source(frame.image, frame.weight, frame.mask, kind, scale, min(threshold * scale, 3e38), weight)
 
 
 def map_weight_unit(source: Source) -> float:
     """What turns the weights of a raw source into those that its map states."""
-    return source.map_scale ** _POWERS[source.weight_type]
+    return source.map_scale ** -WEIGHT_POWERS[source.weight_type]
 
 
 def _check_mask(source: Source, box: Box, shape: tuple[int, int]) -> None:

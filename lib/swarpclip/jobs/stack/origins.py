@@ -40,15 +40,8 @@ def origin_cards(frame: Frame, resampled_name: str) -> list[Card]:
 
 
 def _own_record(frame: Frame, area: Box) -> FrameRecord:
-    record = FrameRecord(frame.file, frame.image.hdu, frame.shape, frame.astrometry.cards, area)
-    if frame.mask:
-        record = replace(record, mask_path=frame.mask.path, mask_hdu=frame.mask.hdu)
-    if frame.weight is None:
-        return record
-    kind, threshold = frame.options.weight_type, frame.options.weight_threshold
-    return replace(
-        record, weight_path=frame.weight.path, weight_hdu=frame.weight.hdu, weight_type=kind, weight_threshold=threshold
-    )
+    record = frame.record(area)
+    return replace(record, mask_path=frame.mask.path, mask_hdu=frame.mask.hdu) if frame.mask else record
 
 
 def _remembered(frame: Frame, area: Box) -> FrameRecord:
@@ -72,9 +65,8 @@ def _remembered(frame: Frame, area: Box) -> FrameRecord:
 def weight_card(frame: Frame, resampled_name: str) -> list[Card]:
     if frame.weight is None:
         return []
-    record = _own_record(frame, Box(0, 0, 0, 0))
-    facts = *references.refer(record.weight_path, resampled_name), record.weight_hdu, record.weight_type
-    return [Card("ORIGWGHT", " ".join(map(str, (*facts, record.weight_threshold))))]
+    facts = *references.refer(frame.weight.path, resampled_name), frame.weight.hdu, frame.options.weight_type
+    return [Card("ORIGWGHT", " ".join(map(str, (*facts, frame.options.weight_threshold))))]
 
 
 class _Search:

@@ -8,6 +8,7 @@ from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import head, names
 from swarpclip.formats.cards import Header
 from swarpclip.formats.config import Config
+from swarpclip.formats.keywords import KERNEL_TAPS
 from swarpclip.geometry.astrometry import check_usable
 from swarpclip.geometry.grid import Grid
 from swarpclip.jobs.stack import aligned, gridding
@@ -16,7 +17,7 @@ from swarpclip.jobs.stack.inputs import find_frames, is_flat, stacks_flags
 from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import BITWISE, ClipRule
 
-_TAPS = {"FLAGS": 1, "NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8}
+_TAPS = KERNEL_TAPS | {"FLAGS": 1}
 
 # A keyword that has no effect unless another has one of these values.
 _NEEDS = (

@@ -65,4 +65,4 @@ class ResampledFiles:
 
 
 def _tiles(box: Box) -> Iterator[Box]:
-    return box._replace(x0=box.x0 - box.x0 % LANES).tiles(*_TILE)
+    return box.aligned(LANES).tiles(*_TILE)

@@ -14,7 +14,7 @@ from swarpclip.formats.config import Config, nearest_keyword
 from swarpclip.formats.images import image_header
 from swarpclip.formats.keywords import KEYWORDS
 from swarpclip.formats.outputs import Outputs, check_room
-from swarpclip.formats.text import expand_inputs
+from swarpclip.formats.text import Name, expand_inputs
 from swarpclip.jobs.engine import Engine, open_engine
 from swarpclip.jobs.stack import headers, tiling
 from swarpclip.jobs.stack.calibrate import Calibration, Request, calibrate, place
@@ -26,8 +26,6 @@ from swarpclip.jobs.stack.resampled import ResampledFiles
 from swarpclip.jobs.stack.source import Source
 from swarpclip.jobs.stack.tiles import Recipe, stack_part
 from swarpclip.reporting import collected_warnings, counted, log, progress, some
-
-Name = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,4 +168,4 @@ def stack(images: Name | Iterable[Name], *, config: Name | None = None, **keywor
         if name.upper() not in KEYWORDS:
             raise SwarpClipError(f"unknown keyword {name}{nearest_keyword(name)}")
         settings.set(name, value)
-    return run(expand_inputs([images] if isinstance(images, str | os.PathLike) else images), settings)
+    return run(expand_inputs(images), settings)

@@ -82,8 +82,7 @@ def _resample_layers(task: Task) -> tuple[Array, Array, list[Layer]]:
     weights = work_array("layer weights", shape, bool if flags else np.float32)
     reached: list[Layer] = []
     for layer in task.layers:
-        part = layer.footprint.overlap(task.box)
-        part = part._replace(x0=part.x0 - part.x0 % LANES)
+        part = layer.footprint.overlap(task.box).aligned(LANES)
         out = values[len(reached)], weights[len(reached)]
         if flags:
             found = resample_flags(layer.resampling, layer.source.read_flags, part, task.box, *out)
