@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from swarpclip.cli import console, swarp_syntax
-from swarpclip.formats.config import default_file
+from swarpclip.formats.swarp.config import default_file
 from swarpclip.formats.text import expand_inputs
 from swarpclip.reporting import counted, log, some
 

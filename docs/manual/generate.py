@@ -9,7 +9,7 @@ import click
 from swarpclip.tools import maskmap, psfhomtest
 
 from swarpclip.cli.swarp_syntax import SWITCHES
-from swarpclip.formats.keywords import SECTIONS, Keyword
+from swarpclip.formats.swarp.keywords import SECTIONS, Keyword
 from swarpclip.version import DATE, VERSION
 
 HERE = Path(__file__).resolve().parent

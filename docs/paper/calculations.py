@@ -10,7 +10,7 @@ from astropy.io import fits
 from swarpclip import clip, stack
 from swarpclip.jobs.mask.run import maskmap
 from swarpclip.masking.thresholds import BoxFilter
-from swarpclip.psf.scenes import Exposure, Scene, View, scenes_at
+from swarpclip.psf.scenes import Recording, Scene, View, scenes_at
 from swarpclip.psf.verdict import curves
 from swarpclip.simulate import Scene as Field
 
@@ -43,7 +43,7 @@ def star_scenes(seed: int, scatter: float) -> list[Scene]:
     squares = (np.arange(-32, 33) * step) ** 2
     widths = 4 * 10 ** np.random.default_rng(seed).normal(0, scatter, 9)
     images = [0.5 ** (4 * (squares + squares[:, None]) / width**2) for width in widths]
-    return scenes_at([[View.of(Exposure(frame), image, step) for frame, image in enumerate(images)]], 1e4)
+    return scenes_at([[View.of(Recording(frame), image, step) for frame, image in enumerate(images)]], 1e4)
 
 
 def star_outliers(scatter: float, ampfracs: Sequence[float], thresholds: Sequence[float], draws: int) -> np.ndarray:

@@ -12,10 +12,10 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles, Image
 from swarpclip.cli.commands import run_command
-from swarpclip.formats.cards import Header, as_cards, padded
-from swarpclip.formats.images import image_header
+from swarpclip.formats.fits.cards import Header, as_cards, padded
+from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.outputs import Outputs
-from swarpclip.formats.wcs import read_astrometry
+from swarpclip.formats.wcs.reading import read_astrometry
 
 KINDS = ("cosmic_rays", "tracks", "ghosts")
 _SIGMAS_PER_FWHM = math.sqrt(8 * math.log(2))

@@ -6,7 +6,7 @@ import pytest
 
 from support import ROOT, program
 from support.docs import script, shell
-from swarpclip.formats.keywords import KEYWORDS
+from swarpclip.formats.swarp.keywords import KEYWORDS
 
 TOOLS = ["swarp-clip", "maskmap", "psfhomtest"]
 OPTION = re.compile(r"(?<![\w-])--[A-Za-z][\w-]*")

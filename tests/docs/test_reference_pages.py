@@ -11,7 +11,7 @@ from support import ROOT
 from support.docs import DOCS
 from support.frames import write_field
 from swarpclip import limits
-from swarpclip.formats.keywords import SECTIONS
+from swarpclip.formats.swarp.keywords import SECTIONS
 
 
 @pytest.mark.parametrize(

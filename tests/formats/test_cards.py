@@ -5,7 +5,7 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
-from swarpclip.formats.cards import Card, format_header, parse_cards, split_cards
+from swarpclip.formats.fits.cards import Card, format_header, parse_cards, split_cards
 
 keys = st.sampled_from(["A", "CD1_1", "DATE-OBS", "ABCDEFGH", "ESO DET CHIP ID"])
 ascii_text = st.text(string.ascii_letters + string.digits + " '&/=\\\"", max_size=300).filter(

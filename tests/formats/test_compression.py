@@ -7,7 +7,7 @@ from astropy.io import fits
 from support import program
 from support.frames import tan_header
 from support.swarp import assert_valid_fits
-from swarpclip.formats import compression
+from swarpclip.formats.fits import compression
 
 
 @pytest.mark.parametrize(("dtype", "lossless"), [("f4", False), ("f4", True), ("f8", True), ("i4", False)])

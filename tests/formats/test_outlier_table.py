@@ -16,9 +16,9 @@ from support import ROOT, program
 from support.frames import write_field
 from support.swarp import assert_valid_fits, call_ours
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats.hdus import STRUCTURE_KEYS
-from swarpclip.formats.outlier_reader import read_table
-from swarpclip.formats.wcs import WCS_KEYS
+from swarpclip.formats.fits.hdus import STRUCTURE_KEYS
+from swarpclip.formats.suite.outlier_reader import read_table
+from swarpclip.formats.wcs.reading import WCS_KEYS
 from swarpclip.jobs.mask.run import maskmap
 from swarpclip.masking.residuals import decode
 from swarpclip.simulate import Scene

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from support import program
 from swarpclip import SwarpClipError
 from swarpclip.arrays import Box
-from swarpclip.formats.hdus import scan
-from swarpclip.formats.pixels import read
+from swarpclip.formats.fits.hdus import scan
+from swarpclip.formats.fits.pixels import read
 
 SHAPE = (40, 1100)
 

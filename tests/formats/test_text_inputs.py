@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from support import real_data
 from support.frames import add_tpv, tan_header, write_noise
 from swarpclip import SwarpClipError
-from swarpclip.formats.config import Config, default_file
-from swarpclip.formats.head import overlay, read_blocks
-from swarpclip.formats.keywords import KEYWORDS
+from swarpclip.formats.swarp.config import Config, default_file
+from swarpclip.formats.swarp.head import overlay, read_blocks
+from swarpclip.formats.swarp.keywords import KEYWORDS
 from swarpclip.formats.text import expand_inputs
-from swarpclip.jobs.stack.plan import make_plan
+from swarpclip.jobs.stack.plan.planning import make_plan
 
 SAVINGS = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),

@@ -8,8 +8,8 @@ from astropy.io import fits
 from support import real_data
 from support.frames import add_tpv, tan_header, wcs_of
 from swarpclip import SwarpClipError
-from swarpclip.formats.hdus import scan
-from swarpclip.formats.wcs import read_astrometry
+from swarpclip.formats.fits.hdus import scan
+from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.systems import direction
 
 SHAPE = (400, 500)

@@ -3,7 +3,7 @@ import pytest
 
 from support.frames import add_tpv, tan_header, wcs_of
 from swarpclip.arrays import Box
-from swarpclip.formats.wcs import read_astrometry
+from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact, Lattice, fill_positions, footprint, pixel_map
 
 SHAPE, GRID = (300, 900), (1040, 1040)

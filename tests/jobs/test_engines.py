@@ -65,7 +65,7 @@ def cluster(tmp_path_factory):
 
 DIES_MID_RUN = """
 import itertools, os, signal
-from swarpclip.jobs.stack import tiles
+from swarpclip.jobs.stack.combine import tiles
 resample, calls = tiles._resample_layers, itertools.count()
 def fatal(task):
     if next(calls) == 3:
@@ -75,7 +75,7 @@ tiles._resample_layers = fatal
 """
 
 SEES_NO_FILES = """
-from swarpclip.formats import storage
+from swarpclip.formats.fits import storage
 import os, types
 storage.os = types.SimpleNamespace(**{**vars(os), "open": lambda path, flags: os.open("/nowhere" + path, flags)})
 """

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from support.frames import add_tpv, tan_header, wcs_of
 from swarpclip.arrays import Box
-from swarpclip.formats.wcs import read_astrometry
+from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact
 from swarpclip.kernels.binning import BLANK, DEPTH, LEVEL, PEAK, SPREAD
 from swarpclip.masking import lines

@@ -5,9 +5,9 @@ import pytest
 
 from support.frames import tan_header
 from swarpclip.arrays import Box
-from swarpclip.formats.wcs import read_astrometry
+from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact
-from swarpclip.kernels.lanes import whole_lanes
+from swarpclip.jit.lanes import whole_lanes
 from swarpclip.stacking import resample as resampling
 from swarpclip.stacking.resample import Filter, Resampling, resample
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from swarpclip.cli.swarp_syntax import DEFAULT_FILE
-from swarpclip.formats.config import Config
-from swarpclip.jobs.filters import configured_filters
+from swarpclip.formats.swarp.config import Config
+from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.masking.thresholds import choose_filters
 
 

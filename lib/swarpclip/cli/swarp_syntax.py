@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats.config import Config
-from swarpclip.formats.keywords import KEYWORDS
+from swarpclip.formats.swarp.config import Config
+from swarpclip.formats.swarp.keywords import KEYWORDS
 from swarpclip.reporting import log
 
 DEFAULT_FILE = "default.swarp"

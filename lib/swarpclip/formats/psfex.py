@@ -6,9 +6,9 @@ import numpy as np
 
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats.cards import Header, integer, number, optional_number, word
-from swarpclip.formats.hdus import Hdu, scan
-from swarpclip.formats.storage import opened
+from swarpclip.formats.fits.cards import Header, integer, number, optional_number, word
+from swarpclip.formats.fits.hdus import Hdu, scan
+from swarpclip.formats.fits.storage import opened
 from swarpclip.formats.text import split_selector
 from swarpclip.psf.model import PsfModel, Variable, exponents
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Mask
 from swarpclip.geometry.astrometry import Astrometry, sample_points
+from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.kernels.coordinates import expand
-from swarpclip.kernels.lanes import LANES, whole_lanes
 
 _STEPS = (128, 64, 32, 16, 8)
 _MOST_NODES = 1 << 20

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import distributed
 
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats import storage
+from swarpclip.formats.fits import storage
 from swarpclip.reporting import counted, log
 from swarpclip.version import VERSION
 

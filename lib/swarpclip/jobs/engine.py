@@ -10,7 +10,7 @@ from typing import Protocol, TypeVar
 
 from swarpclip import workspace
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats import storage
+from swarpclip.formats.fits import storage
 
 A = TypeVar("A")
 R = TypeVar("R")

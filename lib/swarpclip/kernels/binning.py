@@ -3,8 +3,8 @@
 import numpy as np
 
 from swarpclip.arrays import Array, Image
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import (
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import (
     LANES,
     Lanes,
     bits,

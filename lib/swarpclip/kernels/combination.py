@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from swarpclip.arrays import Doubles, Image, Integers
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import (
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import (
     LANES,
     Lanes,
     bits,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from swarpclip.arrays import Doubles
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import LANES, convert, fma, item, lane, load, maximum, minimum, ramp, splat, store, where
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import LANES, convert, fma, item, lane, load, maximum, minimum, ramp, splat, store, where
 
 Cubic = tuple[float, float, float, float]
 

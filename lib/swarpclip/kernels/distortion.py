@@ -7,7 +7,7 @@ each other row starts with (i, j, coefficient), where j = RADIAL stands for a te
 import math
 
 from swarpclip.arrays import Doubles
-from swarpclip.kernels.jit import inline, kernel
+from swarpclip.jit.kernel import inline, kernel
 
 POWER, CHEBYSHEV, LEGENDRE = range(3)
 RADIAL = -1

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from swarpclip.arrays import Doubles, Image, Integers
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import LANES, fma, item, load, splat, store
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import LANES, fma, item, load, splat, store
 
 BLOCK = 4 * LANES  # Four sums at once hide the time that each addition takes.
 

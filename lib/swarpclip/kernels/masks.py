@@ -3,8 +3,8 @@
 import math
 
 from swarpclip.arrays import Array, Doubles, Integers
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import LANES, bits, item, load
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import LANES, bits, item, load
 
 
 @inline

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from swarpclip.arrays import Image
-from swarpclip.kernels.jit import kernel
-from swarpclip.kernels.lanes import LANES, bits, item, load, maximum, minimum, splat, store, total
+from swarpclip.jit.kernel import kernel
+from swarpclip.jit.lanes import LANES, bits, item, load, maximum, minimum, splat, store, total
 
 CELL = 16  # Columns that share one candidate.
 _COUNTED = 2.5  # Sigma up to which a sum counts toward the noise, so that a bright line does not hide itself.

@@ -7,8 +7,8 @@ the last value. Later reads of the same row start from the nearest mark.
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Integers
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.system import leading_zeros, read_at, top_bits, word_at
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.system import leading_zeros, read_at, top_bits, word_at
 
 MARK_STEP = 256
 DITHER_PERIOD = 10000

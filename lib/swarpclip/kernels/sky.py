@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from swarpclip.arrays import Doubles, Image, Integers
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import LANES, convert, fma, item, load, ramp, splat, store, total, where
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import LANES, convert, fma, item, load, ramp, splat, store, total, where
 
 MOST_BINS = 4096
 

@@ -1,8 +1,8 @@
 """Rows of pixels between FITS files and arrays. A system call per row is too slow from Python."""
 
 from swarpclip.arrays import Array, Integers
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.system import big_endian, read_at, write_at
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.system import big_endian, read_at, write_at
 
 
 @inline

@@ -3,8 +3,8 @@
 import numpy as np
 
 from swarpclip.arrays import Image
-from swarpclip.kernels.jit import inline, kernel
-from swarpclip.kernels.lanes import LANES, item, load, minimum, splat, store, where
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import LANES, item, load, minimum, splat, store, where
 
 CONSTANT, WEIGHT, VARIANCE, RMS = range(4)
 LONGEST_GAP = 4

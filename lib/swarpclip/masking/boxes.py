@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from swarpclip.arrays import Array, Mask
+from swarpclip.jit.lanes import LANES
 from swarpclip.kernels import masks as kernels
-from swarpclip.kernels.lanes import LANES
 from swarpclip.masking.canvas import Kind, Outliers, covered
 from swarpclip.masking.thresholds import BoxFilter
 

@@ -12,9 +12,9 @@ from swarpclip.masking import boxes, calibration, painting, stars
 from swarpclip.masking.canvas import STRONG, WEAK, Kind, Outliers, covered, paint_discs
 from swarpclip.masking.diffuse import find_diffuse, sky_doubt
 from swarpclip.masking.maps import Field, Maps, middle, sample
-from swarpclip.masking.method import Method
+from swarpclip.masking.method import MaskMethod
 from swarpclip.masking.sharpness import Sharpness, measure_sharpness
-from swarpclip.masking.stars import Sources
+from swarpclip.masking.stars import StarAllowance
 from swarpclip.masking.tracks import Track, find_tracks
 from swarpclip.masking.warp import Warp
 
@@ -45,12 +45,12 @@ class Findings:
     protected: int = 0
 
 
-def _sharpness(evidence: Evidence, sources: Sources) -> Sharpness:
+def _sharpness(evidence: Evidence, sources: StarAllowance) -> Sharpness:
     places = np.nan_to_num(np.rint(evidence.warp.of_bins(*sources.stars[::-1]))).astype(int)
     return measure_sharpness(evidence.pixels(), places, min(math.ceil(0.6 * BIN * evidence.warp.scale), 20))
 
 
-def _protect(evidence: Evidence, sources: Sources, sharpness: Sharpness) -> tuple[Outliers, int]:
+def _protect(evidence: Evidence, sources: StarAllowance, sharpness: Sharpness) -> tuple[Outliers, int]:
     listed = evidence.outliers
     left = stars.discounted(listed, sources, evidence.maps.shot, evidence.ampfrac)
     spared = (np.abs(listed.nsigma) > STRONG) & (np.abs(left.nsigma) <= STRONG)
@@ -63,7 +63,7 @@ def _protect(evidence: Evidence, sources: Sources, sharpness: Sharpness) -> tupl
     return left, int(np.count_nonzero(spared))
 
 
-def _field(maps: Maps, sources: Sources | None, noise: float, hits: Outliers, method: Method) -> Field:
+def _field(maps: Maps, sources: StarAllowance | None, noise: float, hits: Outliers, method: MaskMethod) -> Field:
     residual = (maps.residual - np.float32(middle(sample(maps.residual, maps.valid)))) / np.float32(noise)
     allowance = sources.allowance * np.float32(BIN / noise) if sources else np.zeros_like(residual)
     weight, hit = maps.valid / (1 + np.square(np.minimum(allowance, 1e6))), np.zeros(residual.shape, bool)
@@ -74,7 +74,7 @@ def _field(maps: Maps, sources: Sources | None, noise: float, hits: Outliers, me
 
 
 def _search_maps(
-    canvas: Array, evidence: Evidence, sources: Sources | None, found: Findings, method: Method
+    canvas: Array, evidence: Evidence, sources: StarAllowance | None, found: Findings, method: MaskMethod
 ) -> Findings:
     maps, warp, outliers, diffuse = evidence.maps, evidence.warp, found.outliers, 0
     hits = outliers[covered(canvas, outliers) & (np.abs(outliers.nsigma) > WEAK)]
@@ -92,7 +92,7 @@ def _search_maps(
     return replace(found, tracks=tracks, diffuse=diffuse)
 
 
-def detect(canvas: Array, evidence: Evidence, method: Method) -> Findings:
+def detect(canvas: Array, evidence: Evidence, method: MaskMethod) -> Findings:
     """Paint every artifact on the canvas."""
     maps, scale, outliers, sources, protected = evidence.maps, evidence.warp.scale, evidence.outliers, None, 0
     enough = np.count_nonzero(maps.valid) >= _FEWEST_BINS and min(maps.valid.shape) >= 8

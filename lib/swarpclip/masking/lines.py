@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from swarpclip.arrays import Doubles, Image
+from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.kernels import maps as kernels
 from swarpclip.kernels import radon
-from swarpclip.kernels.lanes import LANES, whole_lanes
 from swarpclip.workspace import work_array
 
 SHORTEST = 16  # Bins.

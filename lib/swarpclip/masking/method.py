@@ -8,7 +8,7 @@ ADDITIONS = ("diffuse", "tracks", "protect_stars", "grow", "borders", "calibrate
 
 
 @dataclass(frozen=True, kw_only=True)
-class Method:
+class MaskMethod:
     """With none of the ADDITIONS, this is the published method."""
 
     filters: tuple[BoxFilter, ...] = PAPER_FILTERS

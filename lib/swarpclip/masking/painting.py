@@ -8,7 +8,7 @@ from swarpclip.arrays import Array, Mask
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import WEAK, Kind, Outliers, covered, label, paint_discs
 from swarpclip.masking.maps import Maps, middle, widen
-from swarpclip.masking.stars import Sources
+from swarpclip.masking.stars import StarAllowance
 from swarpclip.masking.tracks import Track
 from swarpclip.masking.warp import Warp
 
@@ -38,7 +38,9 @@ def small_groups(region: Array) -> Mask:
     return small
 
 
-def paint_track(canvas: Array, track: Track, maps: Maps, warp: Warp, sources: Sources | None, least_depth: int) -> None:
+def paint_track(
+    canvas: Array, track: Track, maps: Maps, warp: Warp, sources: StarAllowance | None, least_depth: int
+) -> None:
     """A track crosses stars, unless it may be the star's own doing or is too slight to matter beside it."""
     spacing = min(track.reach / 4, 0.5)
     columns, rows = track.points(spacing)

@@ -31,7 +31,7 @@ _NEAR_SATURATION = 0.7
 
 
 @dataclass(frozen=True)
-class Sources:
+class StarAllowance:
     """For each bin, the residual that sources may cause in one pixel (`tolerance`) and in the mean (`allowance`)."""
 
     height: Image  # Of the peak in each bin above its surroundings.
@@ -127,7 +127,7 @@ def _heights(maps: Maps, sky: float) -> Image:
     return np.maximum(height - np.float32(1.5 * max(middle(sample(height, maps.valid)), 0)), 0)
 
 
-def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -> Sources:
+def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -> StarAllowance:
     """`noise` is the real scatter of `maps.residual`."""
     sky = middle(sample(maps.level, maps.valid))
     height, flux_error, share, fwhm = _heights(maps, sky), _flux_error(maps, sky), 0.0, 1.0
@@ -164,10 +164,10 @@ def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -
     _points(height, saturated).spread(profiles.ceiling(fwhm)[None] ** 2, tolerance)
     tolerance[saturated] = 10 * maps.peak[saturated]
     near_saturation = widen(saturated, math.ceil(2 * fwhm))
-    return Sources(height, tolerance, allowance, share, sky, near_saturation, (stars.rows, stars.columns))
+    return StarAllowance(height, tolerance, allowance, share, sky, near_saturation, (stars.rows, stars.columns))
 
 
-def discounted(outliers: Outliers, sources: Sources, shot: float, ampfrac: float) -> Outliers:
+def discounted(outliers: Outliers, sources: StarAllowance, shot: float, ampfrac: float) -> Outliers:
     """The outliers, with the significance that is left of each after allowing for the sources."""
     allowed = np.maximum(sources.tolerance.take(outliers.bin), sources.share * (outliers.median - sources.sky))
     left = np.maximum(_difference(outliers, shot, ampfrac) - allowed, 0) / _noise(outliers, shot)

@@ -96,7 +96,7 @@ def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, f
     return float(found[best] / expected[best] * sigmas[best] / sigma), 2.355 * sigma, wings
 
 
-class _Search:
+class _TrackSearch:
     """Its `signal` is the weighted residual without what is broader than a track; what has been tried has no weight."""
 
     def __init__(self, field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> None:
@@ -167,7 +167,7 @@ class _Search:
 
 def find_tracks(field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> list[Track]:
     """The tracks, whose bins lose their weight in `field`."""
-    search, tracks, failures = _Search(field, maps, grow=grow, calibrate=calibrate), list[Track](), 0
+    search, tracks, failures = _TrackSearch(field, maps, grow=grow, calibrate=calibrate), list[Track](), 0
     for _ in range(_SEARCHES):
         strongest = 0.0
         for score, transposed, line in search.candidates():

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from swarpclip.arrays import Doubles, Image, Mask
 from swarpclip.psf.model import PsfModel, Variable, exponents
-from swarpclip.psf.stars import Sources, cutouts
+from swarpclip.stars.finding import Sources, cutouts
 
 MOST_STARS = 150
 _STARS_PER_TERM = 6

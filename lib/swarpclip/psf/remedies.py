@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.psf.criteria import clip_rule, harmless
-from swarpclip.psf.scenes import Residuals, Scene, restricted
+from swarpclip.psf.scenes import Residuals, TrialStar, restricted
 from swarpclip.psf.verdict import Settings
 
 MAX_AMPFRAC = 10.0
@@ -24,7 +24,7 @@ def _climb(residuals: Residuals, ladder: Sequence[Rung], start: int, risk: float
     return bisect.bisect_left(ladder, True, start + 1, key=lambda rung: harmless(residuals, rung[0], rung[1], risk))
 
 
-def _first_safe(scenes: Sequence[Scene], ladders: Sequence[Sequence[Rung]], risk: float) -> list[Rung | None]:
+def _first_safe(scenes: Sequence[TrialStar], ladders: Sequence[Sequence[Rung]], risk: float) -> list[Rung | None]:
     """For each ladder, the first rung that is safe in every scene, or None."""
     reached, tops = [0] * len(ladders), [len(ladder) for ladder in ladders]
     # With noise, a more lenient rung is not always safer, so every scene must have passed the rungs that are returned.
@@ -36,7 +36,7 @@ def _first_safe(scenes: Sequence[Scene], ladders: Sequence[Sequence[Rung]], risk
     return [ladder[index] if index < len(ladder) else None for ladder, index in zip(ladders, reached, strict=True)]
 
 
-def smallest_ampfrac(scenes: Sequence[Scene], settings: Settings, risk: float, *, safe: bool) -> float | None:
+def smallest_ampfrac(scenes: Sequence[TrialStar], settings: Settings, risk: float, *, safe: bool) -> float | None:
     """The smallest safe A in steps of 0.01, or None if none up to MAX_AMPFRAC is; `settings` are `safe` or not."""
     steps = [step / 100 for step in range(round(100 * MAX_AMPFRAC) + 1)]
     ladder = [(step, settings.rules) for step in steps if (step <= settings.ampfrac) == safe]
@@ -59,7 +59,7 @@ def _relaxations(rule: BoxFilter) -> list[BoxFilter]:
     return steps
 
 
-def raised_thresholds(scenes: Sequence[Scene], settings: Settings, risk: float) -> Settings | None:
+def raised_thresholds(scenes: Sequence[TrialStar], settings: Settings, risk: float) -> Settings | None:
     """The settings with the same A and each threshold or count raised just enough, or None if that fails."""
     rules = (clip_rule(settings.clip_sigma), *settings.filters)
     ladders = [[(settings.ampfrac, (step,)) for step in _relaxations(rule)] for rule in rules]
@@ -67,7 +67,9 @@ def raised_thresholds(scenes: Sequence[Scene], settings: Settings, risk: float) 
     return Settings(settings.ampfrac, found[0].nsigma, tuple(found[1:])) if len(found) == len(rules) else None
 
 
-def seeing_bins(scenes: Sequence[Scene], by_seeing: Sequence[int], settings: Settings, risk: float) -> list[list[int]]:
+def seeing_bins(
+    scenes: Sequence[TrialStar], by_seeing: Sequence[int], settings: Settings, risk: float
+) -> list[list[int]]:
     """Split frames, given from the sharpest on, into runs that are each safe when stacked alone."""
 
     def safe(frames: Sequence[int]) -> bool:

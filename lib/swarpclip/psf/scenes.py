@@ -21,7 +21,7 @@ MAX_RADIUS = 150
 
 
 @dataclass(frozen=True)
-class Exposure:
+class Recording:
     """How one frame records a star.
 
     `pixel` is the side of its pixels; `noise` (of the sky) and `gain` (electrons per unit, 0 for no shot noise) refer
@@ -50,14 +50,14 @@ class Exposure:
 class View:
     """One frame's PSF at one place: unit flux per pixel of the stack, in samples `step` apart, good to `error`."""
 
-    exposure: Exposure
+    exposure: Recording
     image: Array
     step: float
     error: Array
     fwhm: float
 
     @classmethod
-    def of(cls, exposure: Exposure, image: Doubles, step: float) -> "View":
+    def of(cls, exposure: Recording, image: Doubles, step: float) -> "View":
         """From an image of positive flux, in any normalisation."""
         smooth, noise = denoised(image / (image.sum() * step**2))
         return cls(exposure, smooth.astype(np.float32), step, noise.astype(np.float32), fwhm(smooth) * step)
@@ -121,7 +121,7 @@ def _median(stamps: Doubles) -> Doubles:
 
 
 @dataclass(frozen=True)
-class Scene:
+class TrialStar:
     """A star of this `flux`, at one place and sub-pixel `phase`, in two or more frames."""
 
     views: tuple[View, ...]
@@ -152,13 +152,15 @@ class Scene:
         )
 
 
-def scenes_at(sites: Sequence[Sequence[View]], flux: float) -> list[Scene]:
+def scenes_at(sites: Sequence[Sequence[View]], flux: float) -> list[TrialStar]:
     """Every phase at every site that two or more frames cover."""
     shared = [tuple(views) for views in sites if len(views) >= 2]
-    return [Scene(views, flux, phase, shift) for phase, shift in zip(PHASES, SHIFTS, strict=True) for views in shared]
+    return [
+        TrialStar(views, flux, phase, shift) for phase, shift in zip(PHASES, SHIFTS, strict=True) for views in shared
+    ]
 
 
-def restricted(scenes: Sequence[Scene], frames: Collection[int]) -> Iterator[Scene]:
+def restricted(scenes: Sequence[TrialStar], frames: Collection[int]) -> Iterator[TrialStar]:
     """The scenes as they are if only these frames are stacked."""
     for scene in scenes:
         views = tuple(view for view in scene.views if view.exposure.frame in frames)

@@ -8,7 +8,7 @@ import numpy as np
 from swarpclip.arrays import Doubles, Integers
 from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.psf.criteria import THRESHOLDS, clip_rule, fullest_box, outlier_counts, ripple_chance, trigger_chance
-from swarpclip.psf.scenes import Scene
+from swarpclip.psf.scenes import TrialStar
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class WorstCase:
     ripple: float
 
 
-def worst_case(scenes: Iterable[Scene], settings: Settings, frames: int) -> WorstCase:
+def worst_case(scenes: Iterable[TrialStar], settings: Settings, frames: int) -> WorstCase:
     counts = np.zeros((len(settings.rules), frames), int)
     chances = np.zeros(counts.shape)
     peaks, error, ripple = np.zeros(frames), 0.0, 0.0
@@ -57,7 +57,9 @@ def worst_case(scenes: Iterable[Scene], settings: Settings, frames: int) -> Wors
     return WorstCase(counts, chances, peaks, error, ripple)
 
 
-def curves(scenes: Iterable[Scene], ampfracs: Sequence[float], thresholds: Sequence[float] = THRESHOLDS) -> Integers:
+def curves(
+    scenes: Iterable[TrialStar], ampfracs: Sequence[float], thresholds: Sequence[float] = THRESHOLDS
+) -> Integers:
     """The paper's figure, as [A, threshold]: the largest count of same-sign outliers in any frame and scene."""
     counts = np.zeros((len(ampfracs), len(thresholds)), int)
     for scene in scenes:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from swarpclip import workspace
 from swarpclip.arrays import Array, Doubles, Image, Mask
 from swarpclip.errors import SwarpClipError
-from swarpclip.kernels.lanes import whole_lanes
+from swarpclip.jit.lanes import whole_lanes
 from swarpclip.stacking.combine import ClipRule, clipped_mean
 
 _VALUES_AT_ONCE = 1 << 21

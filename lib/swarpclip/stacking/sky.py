@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Mask
+from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.kernels import sky as kernels
-from swarpclip.kernels.lanes import LANES, whole_lanes
 from swarpclip.workspace import work_array
 
 _COARSE_SHARE = 0.09  # Of pixels with the median's value: a noise of under 4 counts. Above it we follow SWarp.

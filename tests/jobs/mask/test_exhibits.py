@@ -14,7 +14,7 @@ from matplotlib import colors, image, path
 from support.frames import wcs_of
 from support.skies import Sky, segment
 from support.swarp import assert_valid_fits, call_ours
-from swarpclip.formats.artifacts import COLOURS
+from swarpclip.formats.suite.artifacts import COLOURS
 from swarpclip.jobs.mask.run import maskmap
 
 PLACES = {"compact": (310, 90), "track": (200, 200), "diffuse": (140, 260)}

@@ -10,7 +10,7 @@ from support import error_of, run
 from support.frames import tan_header, write_field
 from support.swarp import call_ours, call_swarp
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats import cliplog
+from swarpclip.formats.swarp import cliplog
 from swarpclip.jobs.mask.run import maskmap
 
 CLIPPED = "-COMBINE_TYPE CLIPPED -CLIP_SIGMA 2.5 -CLIP_WRITELOG Y"

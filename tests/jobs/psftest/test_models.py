@@ -9,8 +9,8 @@ import pytest
 
 from support import error_of, real_data, run
 from support.psfs import chip, drawn, gaussian, gaussian_models, write_model
-from swarpclip.formats.config import Config
-from swarpclip.jobs.filters import configured_filters
+from swarpclip.formats.swarp.config import Config
+from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.jobs.psftest.run import psfhomtest
 
 MILD = [3.85, 3.9, 4.0, 4.05, 4.25]

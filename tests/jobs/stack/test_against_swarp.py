@@ -18,7 +18,7 @@ from scipy import ndimage
 from support import program
 from support.frames import add_tpv, tan_header, write_field, write_noise
 from support.swarp import assert_same_grid, call_ours, call_swarp, ours, read_stack, swarp
-from swarpclip.formats.keywords import KEYWORDS, SECTIONS
+from swarpclip.formats.swarp.keywords import KEYWORDS, SECTIONS
 
 BASE = "-WEIGHT_TYPE MAP_WEIGHT -COMBINE_TYPE WEIGHTED -SUBTRACT_BACK N"
 SKY = "-SUBTRACT_BACK Y"

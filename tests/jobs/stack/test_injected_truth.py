@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from support.frames import SCALE, add_tpv, draw_stars, measure_stars, star_grid, tan_header, wcs_of, write_field
 from support.swarp import assert_same_stack, assert_valid_fits, ours
-from swarpclip.formats.keywords import PROJECTIONS
+from swarpclip.formats.swarp.keywords import PROJECTIONS
 
 SHAPE = (160, 170)
 FLUX = 3e6

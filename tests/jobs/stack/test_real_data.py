@@ -13,7 +13,7 @@ from support import real_data
 from support.frames import draw_stars, measure_stars, tan_header, wcs_of, write_field
 from support.swarp import assert_same_grid, assert_valid_fits, call_ours, ours, swarp
 from swarpclip import SwarpClipError
-from swarpclip.formats import distortions
+from swarpclip.formats.wcs import distortions
 
 CONFIGS = {
     "7dt": "-CENTER 150,30 -IMAGE_SIZE 200",

@@ -3,7 +3,7 @@
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Integers
-from swarpclip.formats.outlier_reader import Table
+from swarpclip.formats.suite.outlier_reader import Table
 from swarpclip.kernels.binning import BIN
 
 _BLOCK = 1 << 16  # Bins.

@@ -8,15 +8,15 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles, Image, Integers
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats.hdus import Plane
-from swarpclip.formats.outlier_reader import TableFile
-from swarpclip.formats.outliers import FrameRecord, TableSettings
-from swarpclip.formats.wcs import read_astrometry
+from swarpclip.formats.fits.hdus import Plane
+from swarpclip.formats.suite.outlier_reader import TableFile
+from swarpclip.formats.suite.outliers import FrameRecord, TableSettings
+from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact
 from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking.canvas import Outliers
 from swarpclip.masking.maps import Maps
-from swarpclip.masking.method import Method
+from swarpclip.masking.method import MaskMethod
 from swarpclip.masking.residuals import decode
 from swarpclip.masking.warp import Warp, make_warp
 
@@ -35,12 +35,12 @@ class Neighbours:
 
 
 @dataclass(frozen=True)
-class Task:
+class FrameTask:
     """`describe` asks for a list of the artifacts, and `thumbnail` for a picture of at most this side."""
 
     file: TableFile
     settings: TableSettings
-    method: Method
+    method: MaskMethod
     index: int
     record: FrameRecord
     image: Plane
@@ -51,7 +51,7 @@ class Task:
     thumbnail: int = 0
 
 
-def read_warp(task: Task) -> Warp:
+def read_warp(task: FrameTask) -> Warp:
     with blaming(task.file.name):
         grid, frame = read_astrometry(task.settings.grid_cards), read_astrometry(task.record.wcs)
         if bool(grid.system) != bool(frame.system):
@@ -60,12 +60,12 @@ def read_warp(task: Task) -> Warp:
 
 
 @np.errstate(all="ignore")
-def _in_sigma(values: Array, task: Task) -> Image:
+def _in_sigma(values: Array, task: FrameTask) -> Image:
     scaled = values * np.float32(min(1 / (task.record.photometry.sigma or 1), 1e38))
     return np.fmin(np.fmax(scaled, -_BRIGHTEST), _BRIGHTEST, dtype=np.float32)
 
 
-def read_outliers(task: Task, warp: Warp) -> Outliers:
+def read_outliers(task: FrameTask, warp: Warp) -> Outliers:
     rows, (height, width), bins = task.file.rows(task.index, task.span), task.record.shape, task.record.bins
     column, row, count = rows["X"] - 1, rows["Y"] - 1, len(rows["X"])
     x, y = warp.at(column, row)
@@ -93,7 +93,7 @@ def read_outliers(task: Task, warp: Warp) -> Outliers:
     return outliers[on_frame & ~doubtful]
 
 
-def _rivals(task: Task, rows: Integers, columns: Integers) -> Image:
+def _rivals(task: FrameTask, rows: Integers, columns: Integers) -> Image:
     y, x, others, found = rows + task.record.bins.y0, columns + task.record.bins.x0, task.neighbours, []
     for edges, start, sigma in zip(others.bins.tolist(), others.starts.tolist(), others.sigmas.tolist(), strict=True):
         box = Box(*edges)
@@ -109,7 +109,7 @@ def _rivals(task: Task, rows: Integers, columns: Integers) -> Image:
     return np.array(found, np.float32).reshape(len(found), y.size)
 
 
-def read_maps(task: Task, codes: Array, depth: Array) -> Maps:
+def read_maps(task: FrameTask, codes: Array, depth: Array) -> Maps:
     sigma, gain, _ = task.record.photometry
     planes = (task.file.scene_map(name, task.record.bins) for name in ("LEVEL", "PEAK", "SPREAD"))
     level, peak, spread = (_in_sigma(plane, task) for plane in planes)

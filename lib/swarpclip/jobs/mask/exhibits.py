@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats import artifacts, references
-from swarpclip.formats.outlier_reader import Table
 from swarpclip.formats.outputs import Outputs
 from swarpclip.formats.plots import plot_format
-from swarpclip.formats.wcs import is_celestial
+from swarpclip.formats.suite import artifacts, references
+from swarpclip.formats.suite.outlier_reader import Table
+from swarpclip.formats.wcs.reading import is_celestial
 from swarpclip.jobs.mask.frame import FrameMask
-from swarpclip.jobs.mask.result import FrameResult
+from swarpclip.jobs.mask.result import MaskedFrame
 from swarpclip.jobs.mask.views import Thumbnail
 
 THUMBNAIL = 512  # Cells along the longer side.
@@ -45,7 +45,7 @@ class Exhibits:
         self._names, self._files, self._frame_count, self._count = names, files, len(table.frames), 0
         self._row = artifacts.row_type(max(len(references.encode(record.path)) for record in table.frames))
         self._csv = _ending(names.artifacts or "") == "csv"
-        self._panels: list[tuple[float, int, FrameResult, Thumbnail]] = []
+        self._panels: list[tuple[float, int, MaskedFrame, Thumbnail]] = []
         with blaming(table.file.name):
             on_sky = is_celestial(table.settings.grid_cards)
         self._write(names.regions, artifacts.regions_start(on_sky=on_sky))
@@ -58,7 +58,7 @@ class Exhibits:
             with blaming(f"cannot write {name}"):
                 self._files[name].write(data)
 
-    def add(self, index: int, frame: FrameResult, made: FrameMask) -> None:
+    def add(self, index: int, frame: MaskedFrame, made: FrameMask) -> None:
         if made.listed:
             rows = made.listed.rows.astype(self._row)
             self._write(self._names.regions, artifacts.region_lines(rows, made.listed.corners))

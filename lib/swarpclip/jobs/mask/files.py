@@ -11,12 +11,14 @@ import numpy as np
 
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats import masks, names, pixels
-from swarpclip.formats.cards import Header
-from swarpclip.formats.hdus import Hdu, Plane, scan
-from swarpclip.formats.outliers import FrameRecord
+from swarpclip.formats import names
+from swarpclip.formats.fits import pixels
+from swarpclip.formats.fits.cards import Header
+from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.outputs import Outputs
-from swarpclip.formats.wcs import read_astrometry
+from swarpclip.formats.suite import masks
+from swarpclip.formats.suite.outliers import FrameRecord
+from swarpclip.formats.wcs.reading import read_astrometry
 
 
 @dataclass(frozen=True)

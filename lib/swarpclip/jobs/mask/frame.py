@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Integers, Mask
-from swarpclip.formats import pixels
+from swarpclip.formats.fits import pixels
 from swarpclip.jobs.mask import views
-from swarpclip.jobs.mask.evidence import Task, read_maps, read_outliers, read_warp
+from swarpclip.jobs.mask.evidence import FrameTask, read_maps, read_outliers, read_warp
 from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking import boxes, catalogue
 from swarpclip.masking.canvas import blank_canvas, touched
@@ -42,7 +42,9 @@ def _near_masks(kept: Array, warp: Warp, shape: tuple[int, ...], taps: int) -> M
     return near.reshape(rows.shape).repeat(4, 0).repeat(4, 1)[: shape[0], : shape[1]]
 
 
-def _lost(task: Task, canvas: Array, kept: Array, warp: Warp, codes: Array, depth: Array) -> tuple[Integers, Integers]:
+def _lost(
+    task: FrameTask, canvas: Array, kept: Array, warp: Warp, codes: Array, depth: Array
+) -> tuple[Integers, Integers]:
     bins, grid = task.record.bins, Box.of_shape(task.settings.grid_shape).binned(BIN)
     near = _near_masks(kept, warp, codes.shape, task.settings.taps)
     rows, columns = np.divmod(np.flatnonzero(near & ((codes != BLANK) | (depth == 1))), bins.width)
@@ -51,7 +53,7 @@ def _lost(task: Task, canvas: Array, kept: Array, warp: Warp, codes: Array, dept
     return (rows + bins.y0) * grid.width + columns + bins.x0, depth[rows, columns].astype(np.int32)
 
 
-def mask_frame(task: Task) -> FrameMask:
+def mask_frame(task: FrameTask) -> FrameMask:
     record, method, settings = task.record, task.method, task.settings
     canvas, maps = blank_canvas(record.shape), None
     if not record.footprint.area:

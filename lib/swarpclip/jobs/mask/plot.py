@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from swarpclip.formats.artifacts import COLOURS
-from swarpclip.jobs.mask.result import FrameResult
+from swarpclip.formats.suite.artifacts import COLOURS
+from swarpclip.jobs.mask.result import MaskedFrame
 from swarpclip.jobs.mask.views import Thumbnail
 from swarpclip.masking.canvas import Kind
 
@@ -17,7 +17,7 @@ _INCHES = 4.2
 _SIGMAS = 6
 
 
-def _panel(axes: Any, frame: FrameResult, picture: Thumbnail) -> None:
+def _panel(axes: Any, frame: MaskedFrame, picture: Thumbnail) -> None:
     from matplotlib import colormaps
 
     (height, width), step = picture.kinds.shape, picture.step
@@ -34,7 +34,7 @@ def _panel(axes: Any, frame: FrameResult, picture: Thumbnail) -> None:
     axes.tick_params(labelsize=7)
 
 
-def draw(file: BinaryIO, kind: str, panels: Sequence[tuple[FrameResult, Thumbnail]], frame_count: int) -> None:
+def draw(file: BinaryIO, kind: str, panels: Sequence[tuple[MaskedFrame, Thumbnail]], frame_count: int) -> None:
     """`kind` is png, pdf or svg."""
     import matplotlib
     from matplotlib.figure import Figure

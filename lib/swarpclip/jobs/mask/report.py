@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from swarpclip.jobs.mask.result import FrameResult, MaskResult
+from swarpclip.jobs.mask.result import MaskedFrame, MaskResult
 from swarpclip.masking.thresholds import BoxFilter, detectable_level, false_positive_rate
 from swarpclip.reporting import counted, printable
 
@@ -24,7 +24,7 @@ def thresholds_text(filters: Sequence[BoxFilter]) -> str:
     return "\n".join([*lines, *(form.format(*row.values()) for row in threshold_rows(filters))])
 
 
-def _frame_line(frame: FrameResult) -> str:
+def _frame_line(frame: MaskedFrame) -> str:
     found = [counted(n, noun) for n, noun in ((frame.tracks, "track"), (frame.diffuse, "diffuse artifact")) if n]
     return ", ".join([f"{printable(frame.name)}: {frame.masked_fraction:.3%} masked", *found])
 

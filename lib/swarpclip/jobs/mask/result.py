@@ -6,7 +6,7 @@ from swarpclip.masking.thresholds import BoxFilter
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrameResult:
+class MaskedFrame:
     """One row of the table's FRAMES; `weight` is None unless masked weights were asked for."""
 
     file: str
@@ -31,7 +31,7 @@ class MaskResult:
     table: str
     filters: tuple[BoxFilter, ...]
     additions: list[str]
-    frames: list[FrameResult]
+    frames: list[MaskedFrame]
     masked_fraction: float
     two_frame_pixels: int | None
     emptied_pixels: int | None  # Where the masks leave no frame.

@@ -11,20 +11,20 @@ import numpy as np
 
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
-from swarpclip.formats.config import Config
-from swarpclip.formats.outlier_reader import Table, read_table
+from swarpclip.formats.fits.storage import opened
 from swarpclip.formats.outputs import Outputs
-from swarpclip.formats.storage import opened
+from swarpclip.formats.suite.outlier_reader import Table, read_table
+from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import Name, expand_inputs, split_selector
+from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.jobs.engine import Engine, open_engine
-from swarpclip.jobs.filters import configured_filters
 from swarpclip.jobs.mask import files
 from swarpclip.jobs.mask.coverage import Losses, two_frame_pixels
-from swarpclip.jobs.mask.evidence import Neighbours, Task
+from swarpclip.jobs.mask.evidence import FrameTask, Neighbours
 from swarpclip.jobs.mask.exhibits import THUMBNAIL, ExhibitNames, open_exhibits
 from swarpclip.jobs.mask.frame import FrameMask, mask_frame
-from swarpclip.jobs.mask.result import FrameResult, MaskResult
-from swarpclip.masking.method import ADDITIONS, Method
+from swarpclip.jobs.mask.result import MaskedFrame, MaskResult
+from swarpclip.masking.method import ADDITIONS, MaskMethod
 from swarpclip.masking.thresholds import choose_filters
 from swarpclip.reporting import collected_warnings, log, progress
 
@@ -62,7 +62,7 @@ def _open_table(path: str, frames: list[str], coadd: str, config: Config, output
             raise
 
 
-def _fit_method(method: Method, table: Table, *, from_log: bool) -> Method:
+def _fit_method(method: MaskMethod, table: Table, *, from_log: bool) -> MaskMethod:
     lowest, settings = min(rule.nsigma for rule in method.filters), table.settings
     if settings.listed > lowest + 1e-6:
         listed, keyword = (settings.nsigma, "CLIP_SIGMA") if from_log else (settings.listed, "CLIP_LISTSIGMA")
@@ -76,7 +76,9 @@ def _fit_method(method: Method, table: Table, *, from_log: bool) -> Method:
     return method
 
 
-def _tasks(table: Table, method: Method, exposures: Sequence[files.Exposure], shown: ExhibitNames) -> Iterator[Task]:
+def _tasks(
+    table: Table, method: MaskMethod, exposures: Sequence[files.Exposure], shown: ExhibitNames
+) -> Iterator[FrameTask]:
     views = bool(shown.regions or shown.artifacts), THUMBNAIL if shown.plot else 0
     bins, starts = np.array([record.bins for record in table.frames]), np.array(table.starts)
     sigmas, _, saturations = np.array([record.photometry for record in table.frames]).T
@@ -88,12 +90,12 @@ def _tasks(table: Table, method: Method, exposures: Sequence[files.Exposure], sh
             near[index] = False
             neighbours = Neighbours(bins[near], starts[near], sigmas[near], saturation)
             place = table.spans[index], table.starts[index]
-            yield Task(table.file, table.settings, method, index, record, image, *place, neighbours, *views)
+            yield FrameTask(table.file, table.settings, method, index, record, image, *place, neighbours, *views)
 
 
-def _frame_result(table: Table, index: int, exposure: files.Exposure, made: FrameMask) -> FrameResult:
+def _frame_result(table: Table, index: int, exposure: files.Exposure, made: FrameMask) -> MaskedFrame:
     record = table.frames[index]
-    return FrameResult(
+    return MaskedFrame(
         file=record.path,
         hdu=record.hdu,
         mask=exposure.mask,
@@ -106,7 +108,7 @@ def _frame_result(table: Table, index: int, exposure: files.Exposure, made: Fram
     )
 
 
-def _warn_of_losses(frames: Sequence[FrameResult]) -> None:
+def _warn_of_losses(frames: Sequence[MaskedFrame]) -> None:
     usual = statistics.median_low(frame.masked_fraction for frame in frames)
     heavy = [frame for frame in frames if frame.masked_fraction > min(max(3 * usual, _UNUSUAL), _ALARMING)]
     for frame in sorted(heavy, key=lambda frame: -frame.masked_fraction)[:10]:
@@ -118,10 +120,10 @@ def _warn_of_losses(frames: Sequence[FrameResult]) -> None:
         log.warning("%d more frames lose an unusual share", len(heavy) - 10)
 
 
-def _execute(table: Table, method: Method, wanted: _Wanted, engine: Engine, inputs: list[str]) -> MaskResult:
+def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, inputs: list[str]) -> MaskResult:
     exposures = files.find_exposures(table.frames, wanted.suffix, wanted.folder, weights=wanted.weights)
     inputs = [*inputs, *(path for r in table.frames for path in (r.path, r.weight_path, r.mask_path) if path)]
-    found, losses = dict[int, FrameResult](), Losses()
+    found, losses = dict[int, MaskedFrame](), Losses()
     with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
         files.reserve(exposures, outputs)
         tasks = _tasks(table, method, exposures, wanted.exhibits)
@@ -187,7 +189,7 @@ def maskmap(
         raise SwarpClipError(f"--pairs must be both{'' if paper else ' or brighter'}{' with --paper' * paper}")
     settings = Config.of(config)
     chosen = dict(zip(ADDITIONS, (diffuse, tracks, protect_stars, grow, borders, calibrate), strict=True))
-    method = Method(
+    method = MaskMethod(
         filters=choose_filters(boxes, nsigma, counts, false_rate, defaults=configured_filters(settings, boxes)),
         independent=independent,
         brighter_only=pairs == "brighter",

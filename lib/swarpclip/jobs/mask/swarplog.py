@@ -10,18 +10,20 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats import cards, cliplog, selection
-from swarpclip.formats.config import Config
-from swarpclip.formats.hdus import scan
-from swarpclip.formats.keywords import KERNEL_TAPS
-from swarpclip.formats.outlier_reader import Table, read_table
-from swarpclip.formats.outliers import ROW, TableSettings, TableWriter
+from swarpclip.formats.fits import cards
+from swarpclip.formats.fits.hdus import scan
+from swarpclip.formats.suite.outlier_reader import Table, read_table
+from swarpclip.formats.suite.outliers import ROW, TableSettings, TableWriter
+from swarpclip.formats.swarp import cliplog
+from swarpclip.formats.swarp.config import Config
+from swarpclip.formats.swarp.keywords import KERNEL_TAPS
 from swarpclip.formats.text import split_selector
-from swarpclip.formats.wcs import flat_astrometry, read_astrometry
+from swarpclip.formats.wcs.reading import flat_astrometry, read_astrometry
+from swarpclip.frames import selection
+from swarpclip.frames.arguments import exposures
+from swarpclip.frames.finding import find_frames, is_flat
+from swarpclip.frames.frame import Frame
 from swarpclip.geometry.lattice import footprint
-from swarpclip.jobs.stack.files import exposures
-from swarpclip.jobs.stack.frame import Frame
-from swarpclip.jobs.stack.inputs import find_frames, is_flat
 from swarpclip.masking.thresholds import outlier_probability
 from swarpclip.reporting import Remarks, counted
 

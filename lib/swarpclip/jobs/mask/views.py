@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles
-from swarpclip.formats import artifacts, references
+from swarpclip.formats.suite import artifacts, references
 from swarpclip.geometry.lattice import Exact
 from swarpclip.geometry.systems import ICRS
-from swarpclip.jobs.mask.evidence import Task
+from swarpclip.jobs.mask.evidence import FrameTask
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import Kind, Outliers
 from swarpclip.masking.maps import Maps, gaussian, middle, sample, scatter, smooth
@@ -35,7 +35,7 @@ class Thumbnail:
     kinds: Array
 
 
-def on_sky(task: Task, shapes: Array, warp: Warp) -> Listed:
+def on_sky(task: FrameTask, shapes: Array, warp: Warp) -> Listed:
     """`shapes` have the type `catalogue.SHAPE`."""
     frame, name = warp.exact.target, references.encode(task.record.path)
     rows = np.zeros(len(shapes), artifacts.row_type(len(name)))
@@ -55,7 +55,7 @@ def on_sky(task: Task, shapes: Array, warp: Warp) -> Listed:
     return Listed(rows, np.stack(frame.to_pixels_of(warp.exact.source, x, y), axis=-1) + 1)
 
 
-def _residuals(task: Task, maps: Maps, warp: Warp, shape: tuple[int, int], step: int) -> Array:
+def _residuals(task: FrameTask, maps: Maps, warp: Warp, shape: tuple[int, int], step: int) -> Array:
     back = make_warp(
         Exact(warp.exact.target, warp.exact.source), Box.of_shape(task.record.shape), task.settings.grid_shape
     )
@@ -69,7 +69,7 @@ def _residuals(task: Task, maps: Maps, warp: Warp, shape: tuple[int, int], step:
     return np.where(maps.valid[at] & (at[0] == y) & (at[1] == x), smoothed[at], np.nan).reshape(shape)
 
 
-def thumbnail(task: Task, canvas: Array, outliers: Outliers, warp: Warp, maps: Maps | None) -> Thumbnail:
+def thumbnail(task: FrameTask, canvas: Array, outliers: Outliers, warp: Warp, maps: Maps | None) -> Thumbnail:
     """Without maps, the outliers stand in for the residuals."""
     step = math.ceil(max(canvas.shape) / task.thumbnail)
     kinds = np.maximum.reduceat(canvas, range(0, canvas.shape[1], step), axis=1)

@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from swarpclip.errors import SwarpClipError
-from swarpclip.jobs.psftest.result import Check, FrameResult, PsfTestResult
+from swarpclip.jobs.psftest.result import AssessedFrame, Check, PsfTestResult
 from swarpclip.jobs.psftest.survey import Survey
 from swarpclip.psf.criteria import THRESHOLDS
 from swarpclip.psf.remedies import ADVISABLE_AMPFRAC, raised_thresholds, seeing_bins, smallest_ampfrac
-from swarpclip.psf.scenes import Scene, View
+from swarpclip.psf.scenes import TrialStar, View
 from swarpclip.psf.verdict import Settings, WorstCase, curves, worst_case
 from swarpclip.reporting import log, progress, some
 
 
-def _frame_result(path: str, views: Sequence[View], safe: bool, outliers: int, peak: float) -> FrameResult:
-    return FrameResult(
+def _frame_result(path: str, views: Sequence[View], safe: bool, outliers: int, peak: float) -> AssessedFrame:
+    return AssessedFrame(
         path,
         safe,
         float(np.median([view.fwhm for view in views])),
@@ -41,7 +41,7 @@ def _views_by_frame(survey: Survey) -> dict[int, list[View]]:
     return dict(views)
 
 
-def _warn(survey: Survey, frames: Sequence[FrameResult], worst: WorstCase) -> None:
+def _warn(survey: Survey, frames: Sequence[AssessedFrame], worst: WorstCase) -> None:
     if all(len(site) < 2 for site in survey.sites):
         log.warning("one exposure has nothing to be compared with; give all the frames of the stack")
     if worst.ripple > 0.5:
@@ -58,7 +58,7 @@ def _warn(survey: Survey, frames: Sequence[FrameResult], worst: WorstCase) -> No
         log.warning("stars in %s are displaced from the other frames'; check the astrometry", some(off))
 
 
-def assess(survey: Survey, scenes: Sequence[Scene], settings: Settings, risk: float) -> PsfTestResult:
+def assess(survey: Survey, scenes: Sequence[TrialStar], settings: Settings, risk: float) -> PsfTestResult:
     views = _views_by_frame(survey)
     worst = worst_case(progress(scenes, len(scenes), "comparing"), settings, len(survey.paths))
     certain = worst.counts >= np.array([rule.count for rule in settings.rules])[:, None]

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats.config import Config
+from swarpclip.formats.swarp.config import Config
+from swarpclip.frames.finding import find_frames
+from swarpclip.frames.frame import Frame
 from swarpclip.geometry.astrometry import check_usable
 from swarpclip.jobs.engine import open_engine
 from swarpclip.jobs.psftest.measure import FEWEST_STARS, UNKNOWN_SATURATION, Detected, Measured, detect, measure
 from swarpclip.jobs.psftest.placing import Sky, Spot, spots_by_chip
 from swarpclip.jobs.psftest.survey import Numbers, Survey, per_file, relative_pixels
-from swarpclip.jobs.stack.frame import Frame
-from swarpclip.jobs.stack.inputs import find_frames
-from swarpclip.psf.scenes import Exposure, View
+from swarpclip.psf.scenes import Recording, View
 from swarpclip.reporting import log, progress, some
 
 
@@ -63,7 +63,7 @@ def _measure_all(frames: Sequence[Frame], sky: Sky | None, threads: int) -> list
 def _view(spot: Spot, chip: Measured, pixel: float, angle: float) -> View:
     """`pixel` is the frame's pixel size in those of the stack, and `angle` that of the stack's in radians."""
     gain, offset = chip.frame.gain / abs(chip.frame.flux_scale), (spot.offset[0] / angle, spot.offset[1] / angle)
-    exposure = Exposure(chip.frame.file_index, chip.noise, gain, pixel, spot.brightness, offset)
+    exposure = Recording(chip.frame.file_index, chip.noise, gain, pixel, spot.brightness, offset)
     image = chip.model.image(np.clip(chip.model.scaled(spot.x, spot.y), -0.45, 0.45).tolist())
     if not image.sum() > 0:
         raise SwarpClipError(f"{chip.frame.name}: its stars give no usable PSF; give PSFEx models instead")

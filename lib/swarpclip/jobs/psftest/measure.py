@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Mask
-from swarpclip.jobs.stack import noise
-from swarpclip.jobs.stack.frame import Frame
-from swarpclip.jobs.stack.source import Source
+from swarpclip.frames import noise
+from swarpclip.frames.frame import Frame
+from swarpclip.frames.reader import FrameReader
 from swarpclip.psf.fitting import MOST_STARS, fit_psf
 from swarpclip.psf.model import PsfModel
-from swarpclip.psf.stars import Sources, apparent_saturation, find_peaks, measure_sources, stellar
 from swarpclip.stacking.sky import surface_through
+from swarpclip.stars.finding import Sources, apparent_saturation, find_peaks, measure_sources, stellar
 
 FEWEST_STARS = 3
 UNKNOWN_SATURATION = 1e37
@@ -23,7 +23,7 @@ class Detected:
     """A frame's unsaturated sources. `noise` and `ceiling`, the saturation level above the sky, are in its counts."""
 
     frame: Frame
-    source: Source
+    reader: FrameReader
     noise: float
     ceiling: float
     sources: Sources
@@ -44,23 +44,23 @@ class Measured:
     brightest: float
 
 
-def _pixels(source: Source) -> Image:
-    box = Box.of_shape(source.image.shape)
+def _pixels(reader: FrameReader) -> Image:
+    box = Box.of_shape(reader.image.shape)
     image = np.empty(box.shape, np.float32)
     for strip in box.tiles(box.width, 256):
-        values, weights, _ = source.read(strip)
+        values, weights, _ = reader.read(strip)
         image[strip.within(box)] = np.where(weights > 0, values, np.nan)[:, : box.width]
     return image
 
 
 def detect(frame: Frame) -> Detected | None:
     """None for a frame without noise or without sources."""
-    source = noise.raw_source(frame)
-    sky = noise.measure(source, frame.options)
+    reader = noise.raw_reader(frame)
+    sky = noise.measure(reader, frame.options)
     if sky is None or not sky.sigma > 0:
         return None
-    source = replace(source, sky=surface_through(sky.levels, sky.mesh))
-    image = _pixels(source)
+    reader = replace(reader, sky=surface_through(sky.levels, sky.mesh))
+    image = _pixels(reader)
     peaks, ceiling = find_peaks(image, sky.sigma), frame.saturation - sky.level
     sources = measure_sources(image, peaks, ceiling)
     if len(sources) == 0:
@@ -68,7 +68,7 @@ def detect(frame: Frame) -> Detected | None:
     # Headers often lack the saturation level, or state one that the detector never reaches.
     flat = apparent_saturation(image, peaks, float(np.median(sources.fwhm[stellar(sources, sky.sigma)])))
     ceiling = min(ceiling, flat)
-    return Detected(frame, source, sky.sigma, ceiling, sources[sources.peak < ceiling])
+    return Detected(frame, reader, sky.sigma, ceiling, sources[sources.peak < ceiling])
 
 
 def measure(found: Detected, confirmed: Mask, turn: Doubles) -> Measured | None:
@@ -79,7 +79,7 @@ def measure(found: Detected, confirmed: Mask, turn: Doubles) -> Measured | None:
             break
     else:
         return None
-    fit = fit_psf(_pixels(found.source), stars, found.noise, found.frame.gain, turn)
+    fit = fit_psf(_pixels(found.reader), stars, found.noise, found.frame.gain, turn)
     centre, scale = fit.model.image((0, 0)), abs(found.frame.flux_scale)
     if not (fit.fluxes > 0).all():
         return None

@@ -9,7 +9,7 @@ from swarpclip.formats.psfex import read_models
 from swarpclip.formats.text import split_selector
 from swarpclip.jobs.psftest.survey import POSITIONS, Numbers, Survey, per_file, relative_pixels
 from swarpclip.psf.model import PsfModel, Variable
-from swarpclip.psf.scenes import Exposure, View
+from swarpclip.psf.scenes import Recording, View
 from swarpclip.reporting import log, some
 
 
@@ -31,7 +31,7 @@ def _scaled(variables: Sequence[Variable | None], share: float) -> list[float]:
     ]
 
 
-def _chip_sites(chips: Sequence[tuple[str, Exposure, PsfModel]]) -> list[tuple[View, ...]]:
+def _chip_sites(chips: Sequence[tuple[str, Recording, PsfModel]]) -> list[tuple[View, ...]]:
     varies = any(model.variable(axis) for _, _, model in chips for axis in (0, 1))
     sites = []
     for position in POSITIONS if varies else POSITIONS[:1]:
@@ -72,7 +72,7 @@ def survey_models(paths: Sequence[str], gain: Numbers, sky_noise: Numbers, pixel
         for index, (path, models) in enumerate(zip(paths, files, strict=True)):
             name = f"{path}[{chip + 1}]" if len(models) > 1 else path
             if chip < len(models) and (model := models[chip]) is not None:
-                chips.append((name, Exposure(index, noises[index], gains[index], pixels[index]), model))
+                chips.append((name, Recording(index, noises[index], gains[index], pixels[index]), model))
             elif chip < len(models):
                 empty.append(name)
         sites += _chip_sites(chips) if chips else []

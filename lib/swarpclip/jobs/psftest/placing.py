@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles
+from swarpclip.frames.frame import Frame
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.geometry.systems import convert
 from swarpclip.jobs.psftest.measure import FEWEST_STARS, Detected, Measured
 from swarpclip.jobs.psftest.survey import POSITIONS
-from swarpclip.jobs.stack.frame import Frame
-from swarpclip.psf.matching import departures, distinct_sites, identify, shared
-from swarpclip.psf.stars import Sources
+from swarpclip.stars.finding import Sources
+from swarpclip.stars.identifying import departures, distinct_sites, identify, shared
 
 _NEAREST_STARS = 20
 

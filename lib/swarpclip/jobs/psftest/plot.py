@@ -5,11 +5,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from swarpclip.psf.scenes import Scene
+from swarpclip.psf.scenes import TrialStar
 from swarpclip.psf.verdict import Settings, curves
 
 
-def draw_curves(file: BinaryIO, kind: str, scenes: Sequence[Scene], settings: Settings, flux: float) -> None:
+def draw_curves(file: BinaryIO, kind: str, scenes: Sequence[TrialStar], settings: Settings, flux: float) -> None:
     from matplotlib.figure import Figure
 
     ampfracs = sorted({0.0, 0.1, 0.2, 0.3, 0.5, settings.ampfrac})

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from swarpclip.formats.config import format_settings
+from swarpclip.formats.swarp.config import format_settings
 from swarpclip.formats.text import read_text
 from swarpclip.jobs.psftest.result import PsfTestResult
 from swarpclip.limits import MAX_CONFIG_BYTES

@@ -25,7 +25,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class FrameResult:
+class AssessedFrame:
     """One input file. Lengths are in pixels of the stack.
 
     `outliers` are the pixels of one sign that a bright star loses to the clip, and `peak` is its largest outlier in
@@ -56,7 +56,7 @@ class PsfTestResult:
     curve: tuple[tuple[float, int], ...]
     clip: Check
     filters: tuple[Check, ...]
-    frames: tuple[FrameResult, ...]
+    frames: tuple[AssessedFrame, ...]
     untested: tuple[str, ...]
     min_ampfrac: float | None
     recommended: Settings | None

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats import storage
-from swarpclip.formats.config import Config
+from swarpclip.formats.fits import storage
 from swarpclip.formats.outputs import Outputs
 from swarpclip.formats.plots import plot_format
 from swarpclip.formats.psfex import is_model
+from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import Name, expand_inputs
-from swarpclip.jobs.filters import configured_filters
+from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.jobs.psftest.assessment import assess
 from swarpclip.jobs.psftest.models import survey_models
 from swarpclip.jobs.psftest.plot import draw_curves

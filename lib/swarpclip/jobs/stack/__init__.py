@@ -1,1 +1,1 @@
-"""The job of swarp-clip: plan, calibrate each frame, stack each tile."""
+"""The job of swarp-clip: plan, calibrate each frame, combine each tile, write."""

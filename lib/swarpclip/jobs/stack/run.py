@@ -9,22 +9,23 @@ from dataclasses import dataclass, field, replace
 
 from swarpclip.arrays import Box
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats import votable
-from swarpclip.formats.config import Config, nearest_keyword
-from swarpclip.formats.images import image_header
-from swarpclip.formats.keywords import KEYWORDS
+from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.outputs import Outputs, check_room
+from swarpclip.formats.swarp import votable
+from swarpclip.formats.swarp.config import Config, nearest_keyword
+from swarpclip.formats.swarp.keywords import KEYWORDS
 from swarpclip.formats.text import Name, expand_inputs
+from swarpclip.frames.reader import FrameReader
 from swarpclip.jobs.engine import Engine, open_engine
-from swarpclip.jobs.stack import headers, tiling
-from swarpclip.jobs.stack.calibrate import Calibration, Request, calibrate, place
-from swarpclip.jobs.stack.layers import make_layers, screen
-from swarpclip.jobs.stack.plan import Plan, make_plan
-from swarpclip.jobs.stack.products import Products
-from swarpclip.jobs.stack.report import RunFacts, xml_report
-from swarpclip.jobs.stack.resampled import ResampledFiles
-from swarpclip.jobs.stack.source import Source
-from swarpclip.jobs.stack.tiles import Recipe, stack_part
+from swarpclip.jobs.stack.calibrate.calibration import Calibration, Request, calibrate, place
+from swarpclip.jobs.stack.calibrate.layers import make_layers, screen
+from swarpclip.jobs.stack.combine import tiling
+from swarpclip.jobs.stack.combine.tiles import Recipe, stack_part
+from swarpclip.jobs.stack.plan.planning import Plan, make_plan
+from swarpclip.jobs.stack.write import headers
+from swarpclip.jobs.stack.write.products import Products
+from swarpclip.jobs.stack.write.report import RunFacts, xml_report
+from swarpclip.jobs.stack.write.resampled import ResampledFiles
 from swarpclip.reporting import collected_warnings, counted, log, progress, some
 
 
@@ -58,12 +59,12 @@ def _requests(plan: Plan) -> list[Request]:
 
 def _calibrate(plan: Plan, engine: Engine) -> list[Calibration]:
     found = list(progress(engine.map(calibrate, _requests(plan)), len(plan.frames), "measuring"))
-    if plan.config["COMBINE"] and not any(done.source for done in found):
+    if plan.config["COMBINE"] and not any(done.reader for done in found):
         names = some([frame.name for frame in plan.frames])
         if any(done.placement.resampling for done in found):
             raise SwarpClipError(f"{names}: no usable pixel on the output grid; check the weight maps and masks")
-        source = plan.grid_name if plan.grid_cards else "CENTER and IMAGE_SIZE"
-        raise SwarpClipError(f"{names}: no frame falls on the output grid; check {source}")
+        cause = plan.grid_name if plan.grid_cards else "CENTER and IMAGE_SIZE"
+        raise SwarpClipError(f"{names}: no frame falls on the output grid; check {cause}")
     for frame, done in zip(plan.frames, found, strict=True):
         facts = done.sky, done.sigma, done.map_factor, frame.flux_scale, frame.gain
         log.debug("%s: sky %.6g, noise %.6g, weight scale %.6g, flux scale %.6g, gain %.6g", frame.name, *facts)
@@ -72,7 +73,7 @@ def _calibrate(plan: Plan, engine: Engine) -> list[Calibration]:
 
 def _write_header(plan: Plan, outputs: Outputs) -> list[Calibration]:
     placed = [(request.frame, place(request)) for request in _requests(plan)]
-    guesses = [Calibration(where, Source(frame.image) if where.resampling else None) for frame, where in placed]
+    guesses = [Calibration(where, FrameReader(frame.image) if where.resampling else None) for frame, where in placed]
     header = headers.stack_cards(plan, headers.depth_of(plan, guesses))
     with outputs.open(plan.config["IMAGEOUT_NAME"]) as file:
         file.write(image_header(plan.grid.shape[::-1], "i4" if plan.method.flags else "f4", header))
@@ -130,7 +131,7 @@ def _execute(plan: Plan, engine: Engine, outputs: Outputs) -> tuple[StackResult,
     resampled = ResampledFiles.reserve(plan, outputs) if keep else None
     log.info("%s onto %d x %d pixels", counted(count, "frame"), width, height)
     calibrations = _calibrate(plan, engine)
-    result = replace(result, frames_used=sum(done.source is not None for done in calibrations))
+    result = replace(result, frames_used=sum(done.reader is not None for done in calibrations))
     if resampled:
         resampled.write(plan, calibrations, engine)
         result = replace(result, resampled=resampled.images)

@@ -1,0 +1,1 @@
+"""FITS files in general. Nothing here knows of stacking."""

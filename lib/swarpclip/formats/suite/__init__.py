@@ -1,0 +1,1 @@
+"""The suite's own files: outlier table, masks and list of artifacts."""

@@ -1,0 +1,63 @@
+"""Files of masks and masked weights, with one HDU for each of an exposure's."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box
+from swarpclip.formats.fits import cards, pixels
+from swarpclip.formats.fits.bintable import padding
+from swarpclip.formats.fits.cards import Card, Header, as_cards
+from swarpclip.formats.fits.hdus import Hdu, Plane
+from swarpclip.formats.fits.images import image_header
+from swarpclip.formats.names import PRODUCT_KEY
+from swarpclip.formats.weights import BAD_VARIANCE, WEIGHT_POWERS
+
+_STRIP = 1 << 20  # Pixels.
+
+
+def write_hdu(file: BinaryIO, like: Hdu, product: str, wcs: Header, dtype: Any, strips: Iterable[Array]) -> None:
+    """Write the counterpart of an HDU: an image of the same shape, or an empty one where it has no image."""
+    named = [Card("EXTNAME", str(like.header["EXTNAME"]))] if "EXTNAME" in like.header else []
+    named += [Card(key, like.header[key]) for key in ("EXTVER", "EXTTYPE") if key in like.header]
+    notes = {"MASK": "1 = keep, 0 = masked", "WEIGHT": "MAP_WEIGHT, 0 where masked"}
+    axes = like.plane.shape[::-1] if like.plane else ()
+    described = [*named, Card(PRODUCT_KEY, product, notes[product]), *as_cards(wcs)]
+    file.write(image_header(axes, dtype, described, primary=like.number == 0))
+    size = sum(file.write(strip.astype(np.dtype(dtype).newbyteorder(">"), copy=False).data) for strip in strips)
+    file.write(padding(size))
+
+
+def keep_strips(shape: tuple[int, int], packed: Array | None) -> Iterator[tuple[Box, Array]]:
+    """Whole rows of 1 and 0, from the bits that are set where a frame is kept; all 1 without any."""
+    for box in Box.of_shape(shape).tiles(shape[1], max(_STRIP // shape[1], 1)):
+        if packed is None:
+            yield box, np.ones(box.shape, np.uint8)
+        else:
+            yield box, np.unpackbits(packed[box.y0 : box.y1], axis=1, count=shape[1])
+
+
+def read_weights(plane: Plane, box: Box, kind: str, threshold: float | None) -> Array:
+    """Inverse variances from any kind of map, as float64; 0 wherever swarp-clip takes a pixel for bad."""
+    values = pixels.read(plane, box, np.float64)
+    with np.errstate(all="ignore"):
+        if kind == "MAP_WEIGHT":
+            good = values > max(threshold or 0, 0)
+        else:
+            good = (values > 0) & (values < (BAD_VARIANCE if threshold is None else threshold))
+        weights = values ** WEIGHT_POWERS[kind]
+    return np.where(good & np.isfinite(weights), weights, 0)
+
+
+def compress(source: str, file: BinaryIO) -> None:
+    """Write the masks in the file `source` again, Rice-compressed. A primary image becomes the first extension."""
+    from astropy.io import fits
+
+    with warnings.catch_warnings(action="ignore"), fits.open(source, memmap=True) as plain:
+        units = [] if cards.integer(plain[0].header, "NAXIS") == 0 else [fits.PrimaryHDU()]
+        for hdu in plain:
+            tile = hdu.shape and (min(16, hdu.shape[0]), hdu.shape[1])
+            units.append(fits.CompImageHDU(hdu.data, hdu.header, tile_shape=tile) if tile else hdu)
+        fits.HDUList(units).writeto(file, output_verify="silentfix")

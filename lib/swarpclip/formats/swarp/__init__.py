@@ -1,0 +1,1 @@
+"""The files that SWarp and SCAMP read and write: configuration, text headers, clip log and XML report."""

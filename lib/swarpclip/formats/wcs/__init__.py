@@ -1,0 +1,1 @@
+"""The header conventions for astrometry."""

@@ -1,0 +1,97 @@
+"""One input image with everything that goes with it."""
+
+from dataclasses import dataclass, replace
+
+from swarpclip.arrays import Box
+from swarpclip.formats.fits.cards import Header
+from swarpclip.formats.fits.hdus import Plane
+from swarpclip.formats.suite.outliers import FrameRecord
+from swarpclip.formats.swarp.config import Config
+from swarpclip.geometry.astrometry import Astrometry
+from swarpclip.geometry.grid import Grid
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """The keywords that may differ from file to file."""
+
+    weight_type: str
+    weight_threshold: float | None
+    rescale_weights: bool
+    interpolate: bool
+    subtract_sky: bool
+    sky_type: str
+    sky_default: float
+    mesh_size: int
+    filter_size: int
+    filter_threshold: float
+    projection_error: float
+
+    @classmethod
+    def of(cls, config: Config, index: int) -> "FileOptions":
+        return cls(
+            weight_type=config.nth("WEIGHT_TYPE", index),
+            weight_threshold=config.nth("WEIGHT_THRESH", index),
+            rescale_weights=config.nth("RESCALE_WEIGHTS", index),
+            interpolate=config.nth("INTERPOLATE", index),
+            subtract_sky=config.nth("SUBTRACT_BACK", index),
+            sky_type=config.nth("BACK_TYPE", index),
+            sky_default=config.nth("BACK_DEFAULT", index),
+            mesh_size=config.nth("BACK_SIZE", index),
+            filter_size=config.nth("BACK_FILTERSIZE", index),
+            filter_threshold=config["BACK_FILTTHRESH"],
+            projection_error=config.nth("PROJECTION_ERR", index),
+        )
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Gain and saturation are in the frame's own counts, before `flux_scale`; a gain of 0 means no source noise."""
+
+    file: str  # As the user wrote it, less any [selector].
+    file_index: int
+    image: Plane
+    weight: Plane | None
+    mask: Plane | None
+    head: str | None
+    astrometry: Astrometry  # Its system is None if the frame has no celestial WCS.
+    options: FileOptions
+    flux_scale: float
+    gain: float
+    saturation: float
+    exposure: float
+    start: float | None  # Modified Julian date.
+    resampled: bool  # Whether this is a second stage, and the frame comes from a first: ours or SWarp's.
+    cards: Header  # The few cards that outputs need: COPY_KEYWORDS, and those of a first stage.
+    extra_axes: tuple[int, Header]
+
+    @property
+    def name(self) -> str:
+        return self.image.name
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.image.shape
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.astrometry, self.image.shape)
+
+    @property
+    def paths(self) -> list[str]:
+        """Every file that is read for it."""
+        planes = [plane.path for plane in (self.image, self.weight, self.mask) if plane]
+        return [*planes, self.head] if self.head else planes
+
+    def record(self, footprint: Box) -> FrameRecord:
+        """Its entry in an outlier table, with the image and the weight map."""
+        record = FrameRecord(self.file, self.image.hdu, self.shape, self.astrometry.cards, footprint)
+        if self.weight is None:
+            return record
+        return replace(
+            record,
+            weight_path=self.weight.path,
+            weight_hdu=self.weight.hdu,
+            weight_type=self.options.weight_type,
+            weight_threshold=self.options.weight_threshold,
+        )

@@ -1,0 +1,147 @@
+"""A frame's sky, noise and weight scale, from one pass over its pixels."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from swarpclip.arrays import Box, Doubles, Image, Mask
+from swarpclip.errors import SwarpClipError
+from swarpclip.formats.fits.hdus import Plane
+from swarpclip.formats.fits.pixels import read
+from swarpclip.formats.weights import BAD_VARIANCE, WEIGHT_POWERS
+from swarpclip.frames.frame import FileOptions, Frame
+from swarpclip.frames.reader import FrameReader
+from swarpclip.stacking import sky
+from swarpclip.workspace import work_array
+
+_BAND_PIXELS = 1 << 19
+# In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
+_VARIANCE_ROWS, _MANY_ROWS = 5, 12
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Filtered mesh maps in the frame's counts. `map_error` is the measured sigma over that of the weight map."""
+
+    levels: Doubles
+    sigmas: Doubles
+    mesh: tuple[int, int]
+    map_error: float | None
+    constant: bool  # Whether all usable pixels are equal.
+    crowded_out: bool  # Whether no mesh was half usable.
+
+    @property
+    def level(self) -> float:
+        return float(sky.middle(self.levels.ravel()))
+
+    @property
+    def sigma(self) -> float:
+        return float(sky.middle(self.sigmas.ravel()))
+
+
+def _typical_value(plane: Plane, *, low: bool) -> float:
+    """The size of a map's usable values, from the first rows that have any; 0 if none has."""
+    height, width = plane.shape
+    probes = [Box(0, y, width, y + 1) for y in range(height // 8, height, max(height // 4, 1))]
+    for boxes in (probes, *([strip] for strip in Box.of_shape(plane.shape).tiles(width, 64))):
+        values = np.concatenate([read(plane, box, np.float64).ravel() for box in boxes])
+        values = np.sort(values[(values > 0) & (values < np.inf)])
+        if values.size and not (low and boxes is probes and values[values.size // 10] >= BAD_VARIANCE):
+            return float(values[0 if low and boxes is not probes else values.size // (10 if low else 2)])
+    return 0.0
+
+
+def raw_reader(frame: Frame) -> FrameReader:
+    """The frame as it is stored, with the weights of its map on an arbitrary scale."""
+    if frame.weight is None:
+        return FrameReader(frame.image, mask=frame.mask)
+    kind = frame.options.weight_type
+    typical = _typical_value(frame.weight, low=kind != "MAP_WEIGHT")
+    if not typical:
+        return FrameReader(frame.image, frame.weight, frame.mask, kind, typical_weight=0.0)
+    scale = 1.0 if 1e-8 < typical < 1e8 else 2.0 ** -round(math.log2(max(typical, 1e-300)))
+    threshold = frame.options.weight_threshold
+    if threshold is None:
+        threshold = 0.0 if kind == "MAP_WEIGHT" else BAD_VARIANCE if typical < 0.99 * BAD_VARIANCE else math.inf
+    weight = (typical * scale) ** WEIGHT_POWERS[kind]
+    return FrameReader(frame.image, frame.weight, frame.mask, kind, scale, min(threshold * scale, 3e38), weight)
+
+
+def map_weight_unit(reader: FrameReader) -> float:
+    """What turns the weights of a raw reader into those that its map states."""
+    return reader.map_scale ** -WEIGHT_POWERS[reader.weight_type]
+
+
+def _check_mask(reader: FrameReader, box: Box, shape: tuple[int, int]) -> None:
+    mask = reader.read_mask(box, shape)
+    if reader.mask and mask is not None and (mask.max() > 1 or mask.min() < 0):
+        raise SwarpClipError(f"{reader.mask.name}: a mask holds 1 to keep and 0 to mask, not other values")
+
+
+def _strips(reader: FrameReader, height: int) -> Iterator[tuple[Box, Image, Image]]:
+    """Each row of meshes with its values and weights. Several are read at once, to spend less time in Python."""
+    frame = Box.of_shape(reader.image.shape)
+    for band in frame.tiles(frame.width, height * max(_BAND_PIXELS // (height * frame.width), 1)):
+        image, weight, _ = reader.read(band)
+        _check_mask(reader, band, weight.shape)
+        for strip in band.tiles(band.width, height):
+            rows = strip.within(band)[0]
+            yield strip, image[rows], weight[rows]
+
+
+def _variance_levels(weight: Image, width: int, mesh_width: int, usable: Doubles, sparse: bool) -> Doubles:
+    for step in (_VARIANCE_ROWS, 1) if sparse else (1,):
+        rows = weight[step // 2 :: step]
+        sample, variance = work_array("variance sample", (2, *rows.shape))
+        sample[:] = rows
+        with np.errstate(all="ignore"):
+            np.reciprocal(sample, out=variance)
+        counts, levels = sky.measure_row(variance, sample, width, mesh_width, counts=False).T[:2]
+        if (counts * 2 * step >= usable).all():
+            break
+    return levels
+
+
+def _measure_meshes(reader: FrameReader, mesh: tuple[int, int]) -> tuple[Doubles, Doubles]:
+    """Maps of usable pixels, sky level, sigma, variance level and whether pixels differ; and each mesh's area."""
+    height, width = reader.image.shape
+    rows, areas = [], []
+    for strip, image, weight in _strips(reader, mesh[1]):
+        row = sky.measure_row(image, weight, width, mesh[0])
+        sparse = strip.height >= 64 and height >= _MANY_ROWS * mesh[1]
+        variances = _variance_levels(weight, width, mesh[0], row[:, 0], sparse) if reader.weight else np.ones(len(row))
+        rows.append([*row.T[:3], variances, row[:, 3]])
+        areas.append(strip.height * np.minimum(mesh[0], width - mesh[0] * np.arange(len(row))))
+    return np.array(rows).swapaxes(0, 1), np.array(areas)
+
+
+def _valid_meshes(usable: Doubles, sigmas: Doubles, varied: Mask, areas: Doubles) -> tuple[Mask, bool]:
+    valid = usable >= 0.5 * areas
+    crowded_out = not valid.any()
+    if crowded_out:
+        valid = usable >= 0.5 * usable.max()
+    # Most of a frame may be filled with one value, and must not be taken for sky without noise.
+    noisy = valid & (sigmas > 0)
+    mostly_filled = valid.sum() / 8 < noisy.sum() <= (valid & ~varied).sum()
+    return (noisy if mostly_filled else valid), crowded_out
+
+
+def measure(reader: FrameReader, options: FileOptions) -> Noise | None:
+    """None if the frame has no usable pixel."""
+    height, width = reader.image.shape
+    mesh = min(options.mesh_size, width), min(options.mesh_size, height)
+    maps, areas = _measure_meshes(replace(reader, interpolate=False), mesh)
+    if not maps[0].any():
+        return None
+    seen = maps[0] > 0
+    constant = not maps[4].any() and np.ptp(maps[1][seen]) == 0
+    valid, crowded_out = _valid_meshes(maps[0], maps[2], maps[4] > 0, areas)
+    filled = sky.fill_gaps(maps[1:4], valid)
+    levels, sigmas = sky.median_filter(filled[:2], options.filter_size, options.filter_threshold)
+    (variances,) = sky.median_filter(filled[2:], options.filter_size, 0.0)
+    comparable = (sigmas > 0) & (variances > 0)
+    errors = sigmas[comparable] / np.sqrt(variances[comparable])
+    map_error = float(sky.middle(errors)) if reader.weight and 2 * errors.size > sigmas.size else None
+    return Noise(levels, sigmas, mesh, map_error, bool(constant), crowded_out)

@@ -1,0 +1,77 @@
+"""Read part of a frame as values and inverse variances."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box, Image, Mask
+from swarpclip.formats.fits.hdus import Plane
+from swarpclip.formats.fits.pixels import read_flags, read_into
+from swarpclip.jit.lanes import whole_lanes
+from swarpclip.kernels import weights as kernels
+from swarpclip.stacking.sky import Surface
+from swarpclip.workspace import work_array
+
+_KINDS = {"NONE": kernels.CONSTANT, "MAP_WEIGHT": kernels.WEIGHT, "MAP_VARIANCE": kernels.VARIANCE}
+_KINDS |= {"MAP_RMS": kernels.RMS, "BACKGROUND": kernels.RMS}
+
+
+@dataclass(frozen=True)
+class FrameReader:
+    """A value is (pixel - sky) x value_scale. A weight is weight_scale x mask x the inverse variance by the map.
+
+    The map is multiplied by `map_scale` as it is read, which keeps any file's numbers within float32; `threshold`
+    is on that scale too. Without a map, `minus_rms` may give the negative of an RMS surface.
+    """
+
+    image: Plane
+    weight: Plane | None = None
+    mask: Plane | None = None
+    weight_type: str = "NONE"
+    map_scale: float = 1.0
+    threshold: float = 0.0
+    typical_weight: float = 1.0  # By the map alone.
+    sky: Surface | None = None
+    minus_rms: Surface | None = None
+    value_scale: float = 1.0
+    weight_scale: float = 1.0
+    interpolate: bool = False
+
+    def read_mask(self, box: Box, shape: tuple[int, int]) -> Image | None:
+        if self.mask is None:
+            return None
+        mask = work_array("frame mask", shape)
+        read_into(self.mask, box, mask)
+        mask[:, box.width :] = 0
+        return np.fmax(mask, 0, out=mask) if self.mask.bitpix < 0 or self.mask.blank is not None else mask
+
+    def read(self, box: Box) -> tuple[Image, Image, Box]:
+        """Work arrays of values and weights, with rows padded to whole lanes, and the box that they hold."""
+        if self.interpolate:
+            box = box.grown(kernels.LONGEST_GAP + 2).overlap(Box.of_shape(self.image.shape))
+        shape = box.height, whole_lanes(box.width)
+        image, weight = work_array("frame values", shape), work_array("frame weights", shape)
+        read_into(self.image, box, image)
+        if self.sky:
+            self.sky.subtract_from(image, box)
+        if self.weight:
+            read_into(self.weight, box, weight, self.map_scale)
+        elif self.minus_rms:
+            weight.fill(0)
+            self.minus_rms.subtract_from(weight, box)
+        scales = float(self.threshold), float(self.value_scale), float(self.weight_scale)
+        kernels.weigh(image, weight, _KINDS[self.weight_type], *scales)
+        if (mask := self.read_mask(box, shape)) is not None:
+            weight *= mask
+        if self.interpolate:
+            kernels.fill_gaps(image.reshape(-1), weight.reshape(-1), shape[1], box.width)
+            if mask is not None:
+                weight *= mask > 0
+        return image, weight, box
+
+    def read_flags(self, box: Box) -> tuple[Array, Mask]:
+        flags, present = read_flags(self.image, box)
+        if self.mask:
+            _, weight, held = self.read(box)
+            present &= weight[box.within(held)] > 0
+        return flags, present

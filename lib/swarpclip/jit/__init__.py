@@ -1,0 +1,1 @@
+"""The compiler, cache and vector operations that kernels are written with."""

@@ -1,0 +1,92 @@
+"""Turn a kernel into an object file that needs nothing but the C library. Imported only to compile."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+from numba.np.arrayobj import populate_array
+
+from swarpclip.jit import lowering
+from swarpclip.jit.registry import Signature, helpers
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
+_registered: set[Callable[..., Any]] = set()
+
+lowering.register()
+
+
+def _numba_type(kind: str, size: int) -> Any:
+    if kind == "tuple":
+        return types.UniTuple(types.int64, size)
+    if kind in ("int", "float"):
+        return types.int64 if kind == "int" else types.float64
+    return types.Array(numba.from_dtype(np.dtype(kind)), size, "C")
+
+
+def _array(context: Any, builder: Any, kind: Any, take: Callable[[], Any]) -> Any:
+    array = context.make_array(kind)(context, builder)
+    data = builder.load(builder.inttoptr(take(), array.data.type.as_pointer()))
+    shape = [take() for _ in range(kind.ndim)]
+    strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
+
+
+def _unpacker(signature: Signature) -> Any:
+    """An intrinsic that rebuilds the arguments from the 64-bit words that `Kernel` packs."""
+    kinds = [_numba_type(*kind) for kind in signature]
+    arguments = types.Tuple(kinds)
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        offsets = iter(range(1 << 16))
+
+        def take() -> Any:
+            return builder.load(builder.gep(values[0], [ir.IntType(64)(next(offsets))]), align=1)
+
+        def argument(kind: Any) -> Any:
+            if isinstance(kind, types.Array):
+                return _array(context, builder, kind, take)
+            if isinstance(kind, types.UniTuple):
+                return context.make_tuple(builder, kind, [take() for _ in range(kind.count)])
+            return builder.bitcast(take(), context.get_value_type(kind))
+
+        return context.make_tuple(builder, arguments, [argument(kind) for kind in kinds])
+
+    return intrinsic(lambda _context, words: (arguments(words), generate))
+
+
+def _check_self_contained(module: Any, name: str) -> None:
+    process = ctypes.CDLL(None)
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.is_declaration and not symbol.name.startswith("llvm.") and not hasattr(process, symbol.name):
+            raise TypeError(f"the kernel {name} needs {symbol.name} from Numba's run-time library")
+
+
+def object_code(function: Callable[..., Any], signature: Signature, machine: Any) -> bytes:
+    """Machine code whose symbol `entry` runs `function`."""
+    for new in {function, *helpers} - _registered:
+        register_jitable(**_OPTIONS)(new)
+        _registered.add(new)
+    unpack = _unpacker(signature)
+
+    def entry(words: Any) -> int:
+        return lowering.as_status(function(*unpack(words)))
+
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+    try:
+        compiled = numba.njit(types.int64(types.CPointer(types.int64)), no_cpython_wrapper=True, **_OPTIONS)(entry)
+    finally:
+        numba.config.DISABLE_JIT = disabled
+    (result,) = compiled.overloads.values()
+    module = llvm.parse_assembly(result.library.get_llvm_str())
+    module.get_function(result.fndesc.mangled_name).name = "entry"
+    _check_self_contained(module, function.__name__)
+    return bytes(machine.emit_object(module))

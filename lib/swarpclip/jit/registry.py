@@ -1,0 +1,8 @@
+"""What the loader and the compiler share."""
+
+from collections.abc import Callable
+from typing import Any
+
+Signature = tuple[tuple[str, int], ...]  # Each argument's type code, and its number of axes or items.
+
+helpers: list[Callable[..., Any]] = []  # The functions that kernels may call.

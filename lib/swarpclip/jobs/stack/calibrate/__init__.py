@@ -1,0 +1,1 @@
+"""Step 2: measure each frame, and bring all to one scale."""

@@ -1,0 +1,172 @@
+"""Step 2, for each frame: its sky, noise, weight scale and place on the grid. The result is small."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from swarpclip.arrays import Box
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.frames import noise
+from swarpclip.frames.frame import Frame
+from swarpclip.frames.metadata import lenient_number
+from swarpclip.frames.reader import FrameReader
+from swarpclip.geometry.astrometry import centre_of
+from swarpclip.geometry.grid import Grid
+from swarpclip.geometry.lattice import Exact, footprint, pixel_map, shift_map
+from swarpclip.jit.lanes import LANES
+from swarpclip.jobs.stack.plan.aligned import corner_on
+from swarpclip.jobs.stack.plan.planning import StackMethod
+from swarpclip.limits import MAX_OVERSAMPLING
+from swarpclip.stacking.combine import OF_WEIGHTS
+from swarpclip.stacking.resample import Filter, Resampling
+from swarpclip.stacking.sky import constant_surface, middle, surface_through
+
+_UNWEIGHTED = ("SUM", "AVERAGE", "MIN", "MAX", *OF_WEIGHTS)
+_NO_ERROR = 1e-6  # Pixels. A smaller error of position could not show in float32 values.
+
+
+@dataclass(frozen=True)
+class Placement:
+    """`area_ratio` is an output pixel's area in frame pixels; `area_factor` is what the values are multiplied by."""
+
+    footprint: Box
+    resampling: Resampling | None  # None if the frame misses the grid.
+    area_ratio: float = 1.0
+    area_factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`reader` gives sky-subtracted counts and their inverse variances; it is None for a frame that is not used."""
+
+    placement: Placement
+    reader: FrameReader | None = None
+    sky: float = 0.0
+    sigma: float = 1.0
+    map_factor: float = 1.0  # By which the map's sigma was multiplied.
+    weight_sigma: float = 1.0  # The noise that a typical weight stands for.
+    noisy: bool = False
+    blank: bool = False  # All its pixels are equal, and its weight rests on a noise that it does not have.
+    remarks: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Request:
+    frame: Frame
+    grid: Grid
+    grid_name: str
+    method: StackMethod
+
+
+def _oversampling(request: Request, scale: float) -> tuple[int, int]:
+    a, b, c, d = request.grid.astrometry.matrix
+    wanted = zip(request.method.oversampling, (math.hypot(a, c), math.hypot(b, d)), strict=True)
+    across, down = (given or max(int(size / scale + 0.5), 1) for given, size in wanted)
+    if max(across, down) > MAX_OVERSAMPLING:
+        raise SwarpClipError(f"an output pixel spans {max(across, down):,} of its own; check PIXEL_SCALE")
+    return across, down
+
+
+def place(request: Request) -> Placement:
+    frame, grid, method = request.frame, request.grid, request.method
+    if not method.resample:
+        x, y = corner_on(frame, grid, request.grid_name)
+        box = Box(x, y, x + frame.shape[1], y + frame.shape[0]).overlap(Box.of_shape(grid.shape))
+        return Placement(box, Resampling(shift_map(box, -x, -y), frame.shape, Filter((1, 1))) if box.area else None)
+    with blaming(frame.name):
+        box = footprint(frame.astrometry, frame.shape, grid.astrometry, grid.shape)
+        if not box.area:
+            return Placement(box, None)
+        exact, centre = Exact(grid.astrometry, frame.astrometry), centre_of(frame.shape)
+        scale = frame.astrometry.pixel_scale(*centre)
+        # Around the centre rather than on it, where some projections have a cusp.
+        near = np.array(centre)[:, None] + [[7, -7, 3, -3], [3, -3, -7, 7]]
+        ratio = float(middle(exact.area(*frame.astrometry.to_pixels_of(grid.astrometry, *near))))
+        if not 0 < ratio < math.inf:
+            ratio = (grid.astrometry.pixel_scale(*grid.astrometry.origin) / scale) ** 2
+        variable = method.area_correction == "VARIABLE" and not method.flags
+        across, down = _oversampling(request, scale)
+        exact, samples = replace(exact, divisions=(across, down)), box.aligned(LANES)
+        tolerance = frame.options.projection_error or _NO_ERROR
+        mapping = pixel_map(exact, samples.divided(across, down), frame.shape, tolerance, areas=variable)
+    central_area = ratio / (across * down) if variable else None
+    resampling = Resampling(mapping, frame.shape, Filter(method.taps), (across, down), central_area)
+    return Placement(box, resampling, ratio, 1.0 if method.area_correction == "NONE" or method.flags else ratio)
+
+
+def _equally_weighted(done: Calibration, reader: FrameReader, frame: Frame) -> Calibration:
+    """Without resampling or a map, SWarp gives each frame a weight of 1 after the flux scale."""
+    scale = abs(frame.flux_scale)
+    return replace(done, reader=replace(reader, weight_scale=scale**2), weight_sigma=1 / scale)
+
+
+def _first_stage(frame: Frame, placement: Placement, reader: FrameReader, method: StackMethod) -> Calibration:
+    """A resampled frame has had its sky taken and its weights scaled, and says what they were."""
+    sigma = abs(lenient_number(frame.cards, "BACKSIG") or 1.0)
+    done = Calibration(placement, sky=lenient_number(frame.cards, "BACKMEAN") or 0.0, sigma=sigma, weight_sigma=sigma)
+    if not reader.weight and method.combine != "CLIPPED":
+        return _equally_weighted(done, reader, frame)
+    unit = noise.map_weight_unit(reader) if reader.weight else sigma**-2
+    typical = (unit * reader.typical_weight) ** -0.5
+    return replace(done, reader=replace(reader, weight_scale=unit), weight_sigma=typical)
+
+
+def _with_map(done: Calibration, reader: FrameReader, measured: noise.Noise, request: Request) -> Calibration:
+    options, method, stated = request.frame.options, request.method, noise.map_weight_unit(reader)
+    rescale = options.rescale_weights and reader.weight_type != "MAP_RMS" and method.resample
+    error = measured.map_error and measured.map_error * math.sqrt(stated)
+    if rescale and not error:
+        done.remarks.append("there is no noise to scale its weight map to; using the map as it is")
+    elif not rescale and error and method.combine == "CLIPPED" and not 0.5 < error < 2:
+        done.remarks.append(f"its noise is {error:.2g} times what its weight map says, and clipping trusts the map")
+    factor = error if rescale and error else 1.0
+    return replace(
+        done,
+        reader=replace(reader, weight_scale=stated / factor**2),
+        map_factor=factor,
+        weight_sigma=done.sigma * factor / error if error else (stated * reader.typical_weight) ** -0.5,
+        blank=measured.constant and rescale,
+    )
+
+
+def _weighted(done: Calibration, reader: FrameReader, measured: noise.Noise, request: Request) -> Calibration:
+    if reader.weight:
+        return _with_map(done, reader, measured, request)
+    if request.frame.options.weight_type == "BACKGROUND":
+        relative = np.where(measured.sigmas > 0, measured.sigmas / done.sigma, 1.0)
+        minus_rms = surface_through(-relative, measured.mesh)
+        reader = replace(reader, weight_type="BACKGROUND", minus_rms=minus_rms, threshold=math.inf)
+    elif not request.method.resample and request.method.combine != "CLIPPED":
+        return _equally_weighted(done, reader, request.frame)  # Clipping alone needs the true noise.
+    reader = replace(reader, weight_scale=done.sigma**-2)
+    return replace(done, reader=reader, weight_sigma=done.sigma, blank=measured.constant)
+
+
+def calibrate(request: Request) -> Calibration:
+    frame, method, placement = request.frame, request.method, place(request)
+    if placement.resampling is None:
+        return Calibration(placement, remarks=["not used, since it misses the output grid"])
+    reader, options = noise.raw_reader(frame), frame.options
+    unusable = Calibration(placement, remarks=["not used, since every pixel is missing, masked or of weight 0"])
+    if not reader.typical_weight:
+        return unusable
+    if method.flags:
+        return Calibration(placement, reader)
+    if frame.resampled:
+        return _first_stage(frame, placement, reader, method)
+    measured = noise.measure(reader, options)
+    if measured is None:
+        return unusable
+    manual = options.sky_type == "MANUAL"
+    level = options.sky_default if manual else measured.level
+    done = Calibration(placement, sky=level, sigma=measured.sigma or 1.0, noisy=measured.sigma > 0)
+    if measured.crowded_out:
+        done.remarks.append("every sky mesh is over half masked; the sky and noise come from the pixels left")
+    if options.subtract_sky:
+        reader = replace(
+            reader, sky=constant_surface(level) if manual else surface_through(measured.levels, measured.mesh)
+        )
+    done = _weighted(done, replace(reader, interpolate=options.interpolate), measured, request)
+    # A constant is a fair input to a sum or an extreme, such as that of coverage maps.
+    return done if options.subtract_sky or method.combine not in _UNWEIGHTED else replace(done, blank=False)

@@ -1,0 +1,1 @@
+"""Step 3: resample and combine, tile by tile."""

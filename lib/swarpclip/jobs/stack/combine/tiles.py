@@ -1,0 +1,147 @@
+"""Step 3, for each tile of the output: read the pixels it needs, resample, combine, and list the outliers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box, Image
+from swarpclip.jit.lanes import LANES, whole_lanes
+from swarpclip.jobs.stack.calibrate.layers import Layer
+from swarpclip.jobs.stack.combine.listing import Listing, list_tile
+from swarpclip.stacking import combine
+from swarpclip.stacking.combine import ClipRule, Combined
+from swarpclip.stacking.resample import resample, resample_flags
+from swarpclip.workspace import work_array
+
+TILE_STEP = 32  # Tiles start at multiples of this on both axes.
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`combine` is a COMBINE_TYPE; `unit` is that of the layers; `empty` goes where there is no data."""
+
+    combine: str
+    clip: ClipRule
+    unit: float
+    empty: float = 0.0
+    counts: bool = False
+    outliers: bool = False
+
+    @property
+    def flags(self) -> bool:
+        return self.combine in combine.BITWISE
+
+    @property
+    def image_type(self) -> Any:
+        return np.int32 if self.flags else np.float32
+
+    @property
+    def weight_type(self) -> Any:
+        """Weights of fluxes below 1e-15 or above 1e15 would leave the range of float32."""
+        return np.int32 if self.flags else np.float32 if 1e-15 < self.unit < 1e15 else np.float64
+
+
+@dataclass(frozen=True)
+class TileTask:
+    box: Box
+    layers: list[Layer]
+    recipe: Recipe
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Pixels with data, those of them under three frames deep, those that lost every frame; values in and out."""
+
+    covered: int = 0
+    shallow: int = 0
+    emptied: int = 0
+    values: int = 0
+    rejected: int = 0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass(frozen=True)
+class Tile:
+    """The arrays hold `box` at the start of their rows, and are None where no frame has data."""
+
+    box: Box
+    image: Array | None = None
+    weight: Array | None = None
+    count: Array | None = None
+    listing: Listing | None = None
+    tally: Tally = Tally()
+
+
+def _resample_layers(task: TileTask) -> tuple[Array, Array, list[Layer]]:
+    """Values and weights (or flags and presence) of the layers that reach the tile."""
+    flags, shape = task.recipe.flags, (len(task.layers), task.box.height, whole_lanes(task.box.width))
+    values = work_array("layer values", shape, task.recipe.image_type)
+    weights = work_array("layer weights", shape, bool if flags else np.float32)
+    reached: list[Layer] = []
+    for layer in task.layers:
+        part = layer.footprint.overlap(task.box).aligned(LANES)
+        out = values[len(reached)], weights[len(reached)]
+        if flags:
+            found = resample_flags(layer.resampling, layer.reader.read_flags, part, task.box, *out)
+        else:
+            found = resample(layer.resampling, layer.reader.read, part, task.box, *out)
+        if found:
+            # The padding lies beyond the grid, and must add no outliers.
+            out[0][:, task.box.width :] = out[1][:, task.box.width :] = 0
+            reached.append(layer)
+    return values[: len(reached)], weights[: len(reached)], reached
+
+
+def _combine(values: Image, weights: Array, layers: list[Layer], recipe: Recipe) -> Combined:
+    if recipe.flags:
+        return combine.combine_flags(recipe.combine, values, weights)
+    if recipe.combine != "CLIPPED":
+        return combine.combine(recipe.combine, values, weights)
+    inverse_gains = np.array([layer.inverse_gain for layer in layers], np.float32)
+    rule = recipe.clip if recipe.outliers else ClipRule(recipe.clip.nsigma, recipe.clip.ampfrac, recipe.clip.nsigma)
+    return combine.clipped_mean(values, weights, inverse_gains, rule)
+
+
+def _in_output_units(combined: Combined, recipe: Recipe) -> tuple[Array, Array]:
+    if recipe.flags:
+        return combined.image, combined.weight
+    image_unit = 1.0 if recipe.combine in (*combine.CHI, *combine.OF_WEIGHTS) else recipe.unit
+    weight_unit = 1.0 if recipe.combine in combine.UNIT_WEIGHT else recipe.unit**-2
+    with np.errstate(over="ignore"):
+        image = np.multiply(combined.image, image_unit, dtype=np.float32)
+        weight = np.multiply(combined.weight, weight_unit, dtype=recipe.weight_type)
+    if recipe.empty != 0:
+        image[weight == 0] = recipe.empty
+    return image, weight
+
+
+def _tally(combined: Combined) -> Tally:
+    depth, used = combined.depth, combined.used
+    covered, values = int(np.count_nonzero(depth > 0)), int(depth.sum(axis=1).sum(dtype=float))
+    shallow = covered - int(np.count_nonzero(depth > 2))
+    if used is depth:
+        return Tally(covered, shallow, 0, values, 0)
+    rejected = values - int(used.sum(axis=1).sum(dtype=float))
+    return Tally(covered, shallow, covered - int(np.count_nonzero(used > 0)), values, rejected)
+
+
+def stack_tile(task: TileTask) -> Tile:
+    values, weights, layers = _resample_layers(task)
+    if not layers:
+        return Tile(task.box)
+    recipe = task.recipe
+    combined = _combine(values, weights, layers, recipe)
+    listing = None
+    if recipe.outliers and isinstance(combined, combine.Clipped):
+        listing = list_tile(task.box, layers, values, weights, combined, recipe.unit)
+    count = combined.used.astype(np.int32) if recipe.counts else None
+    return Tile(task.box, *_in_output_units(combined, recipe), count, listing, _tally(combined))
+
+
+def stack_part(job: tuple[list[Layer], Recipe], part: tuple[Box, list[int]]) -> Tile:
+    """`stack_tile`, for a tile that names its layers by their places among the job's."""
+    (layers, recipe), (box, places) = job, part
+    return stack_tile(TileTask(box, [layers[place] for place in places], recipe))

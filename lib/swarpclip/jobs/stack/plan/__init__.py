@@ -1,0 +1,1 @@
+"""Step 1: read the headers, check everything, and fix the output grid."""

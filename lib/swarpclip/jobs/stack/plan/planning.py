@@ -1,0 +1,131 @@
+"""Step 1: read the headers, check everything, and fix the output grid."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats import names
+from swarpclip.formats.fits.cards import Header
+from swarpclip.formats.swarp import head
+from swarpclip.formats.swarp.config import Config
+from swarpclip.formats.swarp.keywords import KERNEL_TAPS
+from swarpclip.frames.finding import find_frames, is_flat, stacks_flags
+from swarpclip.frames.frame import Frame
+from swarpclip.geometry.astrometry import check_usable
+from swarpclip.geometry.grid import Grid
+from swarpclip.jobs.stack.plan import aligned, gridding
+from swarpclip.reporting import log, some
+from swarpclip.stacking.combine import BITWISE, ClipRule
+
+_TAPS = KERNEL_TAPS | {"FLAGS": 1}
+
+# A keyword that has no effect unless another has one of these values.
+_NEEDS = (
+    ("CENTER", "CENTER_TYPE", ("MANUAL",)),
+    ("PIXEL_SCALE", "PIXELSCALE_TYPE", ("MANUAL",)),
+    ("BACK_DEFAULT", "BACK_TYPE", ("MANUAL",)),
+    ("WEIGHT_IMAGE", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
+    ("WEIGHT_SUFFIX", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
+    ("WEIGHT_THRESH", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
+    ("CLIP_WRITELOG", "COMBINE_TYPE", ("CLIPPED",)),
+)
+
+
+@dataclass(frozen=True)
+class StackMethod:
+    """What is done to every frame alike."""
+
+    combine: str
+    clip: ClipRule
+    resample: bool
+    taps: tuple[int, int]
+    oversampling: tuple[int, int]
+    area_correction: str
+
+    @property
+    def flags(self) -> bool:
+        return self.combine in BITWISE
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    method: StackMethod
+    frames: list[Frame]
+    grid: Grid
+    grid_name: str  # Where the grid came from, for messages.
+    grid_cards: Header  # The output's text header, if any.
+    inputs: list[str]  # Every file that is read.
+
+
+def _method(config: Config) -> StackMethod:
+    combine, kernels = config["COMBINE_TYPE"], config.pair("RESAMPLING_TYPE")
+    if "FLAGS" in kernels and combine not in BITWISE:
+        if "COMBINE_TYPE" in config.given and config["COMBINE"]:
+            log.warning("RESAMPLING_TYPE FLAGS is combined by OR, not %s", combine)
+        combine = "OR"
+    nearest = combine in BITWISE or not config["RESAMPLE"]
+    return StackMethod(
+        combine=combine,
+        clip=ClipRule(
+            config["CLIP_SIGMA"], config["CLIP_AMPFRAC"], min(config["CLIP_LISTSIGMA"], config["CLIP_SIGMA"])
+        ),
+        resample=config["RESAMPLE"],
+        taps=(1, 1) if nearest else (_TAPS[kernels[0]], _TAPS[kernels[1]]),
+        oversampling=config.pair("OVERSAMPLING"),
+        area_correction=config["FSCALASTRO_TYPE"],
+    )
+
+
+def _check_keywords(config: Config) -> None:
+    if not (config["RESAMPLE"] or config["COMBINE"] or config["HEADER_ONLY"]):
+        raise SwarpClipError("RESAMPLE N with COMBINE N leaves nothing to do")
+    if stacks_flags(config) and not config.is_default("WEIGHT_TYPE"):
+        log.info("WEIGHT_TYPE has no effect on bit masks")
+    for name, switch, values in _NEEDS:
+        if not config.is_default(name) and not set(config.text(switch).split(",")) & set(values):
+            log.warning("%s has no effect without %s %s", name, switch, " or ".join(values))
+
+
+def _check_astrometry(frames: Sequence[Frame], config: Config) -> None:
+    off_sky = [frame.name for frame in frames if frame.astrometry.system is None]
+    if off_sky and not is_flat(config) and (config["RESAMPLE"] or len(off_sky) < len(frames)):
+        raise SwarpClipError(
+            f"{some(off_sky)}: no celestial WCS; add a {config['HEADER_SUFFIX'] or '.head'} file, or use "
+            "CELESTIAL_TYPE PIXEL to stack in pixel coordinates"
+        )
+    for frame in frames if config["RESAMPLE"] else ():
+        with blaming(frame.name + (f" with {frame.head}" if frame.head else "")):
+            check_usable(frame.astrometry, frame.shape)
+
+
+def _grid_header(config: Config) -> tuple[str, Header] | None:
+    suffix = config["HEADER_SUFFIX"]
+    name = config["HEADEROUT_NAME"] or (names.find_companion(config["IMAGEOUT_NAME"], suffix) if suffix else None)
+    if not name:
+        return None
+    block = head.read_grid_header(name)
+    if not config["HEADEROUT_NAME"]:
+        log.warning("%s sets the output grid; remove it for an automatic one", name)
+    return name, block
+
+
+def make_plan(arguments: Sequence[str], config: Config) -> Plan:
+    _check_keywords(config)
+    frames = find_frames(arguments, config)
+    _check_astrometry(frames, config)
+    given = _grid_header(config)
+    if config["RESAMPLE"]:
+        automatic = gridding.automatic_header(frames, config, check=not (given and gridding.is_complete(given[1])))
+    else:
+        automatic = aligned.shared_header(frames, config)
+    grid = gridding.final_grid(automatic, given, frames, config)
+    bare = [frame.name for frame in frames if frame.resampled and not frame.weight]
+    if bare and not stacks_flags(config):
+        log.warning(
+            "%s: without WEIGHT_TYPE MAP_WEIGHT the blank borders of resampled frames count as data", some(bare)
+        )
+    inputs = [path for frame in frames for path in frame.paths] + config.files + ([given[0]] if given else [])
+    name, block = given or (frames[0].name, {})
+    return Plan(config, _method(config), frames, grid, name, block, [os.path.abspath(p) for p in dict.fromkeys(inputs)])

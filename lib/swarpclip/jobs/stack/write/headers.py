@@ -1,0 +1,172 @@
+"""The cards of the stack and of resampled frames."""
+
+import math
+import os
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from swarpclip.arrays import Box
+from swarpclip.formats.fits import cards
+from swarpclip.formats.fits.cards import Card, Header, as_cards
+from swarpclip.formats.fits.hdus import STRUCTURE_KEYS
+from swarpclip.formats.names import MASK_SUFFIX
+from swarpclip.formats.wcs.reading import WCS_KEYS
+from swarpclip.frames.frame import Frame
+from swarpclip.jobs.stack.calibrate.calibration import Calibration
+from swarpclip.jobs.stack.calibrate.layers import resampled_gain
+from swarpclip.jobs.stack.combine.tiling import deepest_overlap
+from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.jobs.stack.write.origins import origin_cards, weight_card
+from swarpclip.reporting import log
+from swarpclip.stacking.combine import CHI, OF_WEIGHTS
+from swarpclip.version import DATE, VERSION
+
+# Cards that were true of an input's pixels and would be false, or harmful, for the output's.
+_STALE_KEYS = re.compile(
+    r"COMIN\d|FLXSCALE|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT)|DATAM(IN|AX)|LT[VM]\d.*"
+)
+# The output's text header is often that of an earlier stack, whose account of itself is not this one's.
+_ACCOUNT_KEYS = re.compile(
+    r"EXP(TIME|PIXEL)|GAIN|SATURATE|NCOMBINE|CLIP(SIG|AMP)|LISTSIG|MASKSUFF|MJD-OBS|SOFT(AUTH|INST)|BACK(MEAN|SIG|SUBF)"
+    r"|(FILE|WGHT|WGTT|INTF|SUBF|BCKT|BCKS|BKFS)\d{4}"
+)
+
+
+@dataclass(frozen=True)
+class Depth:
+    """The stack where most frames overlap: their number, and its total exposure time, gain and saturation."""
+
+    frames: int = 0
+    exposure: float = 0.0
+    gain: float = 0.0
+    saturation: float = 0.0
+
+
+def _effective_gain(kind: str, gains: list[float], weights: list[float]) -> float:
+    """Electrons per count of the combination. Frames of gain 0 add no source noise."""
+    known = [(gain, weight) for gain, weight in zip(gains, weights, strict=True) if gain]
+    count = len(gains)
+    if not known:
+        return 0.0
+    if kind in ("WEIGHTED", "CLIPPED"):
+        return sum(weights) ** 2 / sum(weight**2 / gain for gain, weight in known)
+    harmonic = count / sum(1 / gain for gain, _ in known)
+    median = count * harmonic * (2 / math.pi if count > 2 else 1)
+    return {"AVERAGE": count * harmonic, "SUM": harmonic, "MEDIAN": median}.get(kind, sum(gains) / count)
+
+
+def _saturation(frame: Frame, done: Calibration) -> float:
+    subtracted = frame.cards.get("BACKSUBF") is True if frame.resampled else False
+    sky = done.sky if subtracted or (done.reader and done.reader.sky) else 0.0
+    return abs(frame.flux_scale) * done.placement.area_factor * (frame.saturation - sky)
+
+
+def depth_of(plan: Plan, calibrations: Sequence[Calibration]) -> Depth:
+    used = [(frame, done) for frame, done in zip(plan.frames, calibrations, strict=True) if done.reader]
+    if not used:
+        return Depth()
+    overlap = deepest_overlap([done.placement.footprint for _, done in used])
+    deepest = list({used[index][0].file_index: used[index] for index in overlap}.values())
+    sigmas = [abs(frame.flux_scale) * done.placement.area_factor * done.sigma for frame, done in deepest]
+    gains = [resampled_gain(frame, done) / abs(frame.flux_scale) for frame, done in deepest]
+    gain = _effective_gain(plan.method.combine, gains, [(min(sigmas) / sigma) ** 2 for sigma in sigmas])
+    saturation = min(_saturation(*pair) for pair in used)
+    return Depth(len(deepest), sum(frame.exposure for frame, _ in deepest), gain, saturation)
+
+
+def _transferable(header: Header) -> Header:
+    patterns = STRUCTURE_KEYS, WCS_KEYS, _STALE_KEYS
+    return {key: value for key, value in header.items() if not any(pattern.fullmatch(key) for pattern in patterns)}
+
+
+def _copied(plan: Plan, frame: Frame) -> list[Card]:
+    wanted = {key.upper() for key in plan.config["COPY_KEYWORDS"]}
+    return as_cards(_transferable({key: value for key, value in frame.cards.items() if key in wanted}))
+
+
+def warn_of_uncopied(plan: Plan) -> None:
+    wanted = {key.upper(): 0 for key in plan.config["COPY_KEYWORDS"]}
+    if refused := [key for key in wanted if key not in _transferable({key: 0}) and key in plan.frames[0].cards]:
+        log.warning("COPY_KEYWORDS: %s would be wrong for the output, and is not copied", ", ".join(refused))
+
+
+def _common(plan: Plan, frames: Sequence[Frame], box: Box) -> list[Card]:
+    """The WCS of a box of the grid, and how the file was made."""
+    config, wcs = plan.config, dict(plan.grid.astrometry.cards)
+    wcs |= {f"CRPIX{axis}": cards.number(wcs, f"CRPIX{axis}", 0) - start for axis, start in ((1, box.x0), (2, box.y0))}
+    given = {key: value for key, value in _transferable(plan.grid_cards).items() if not _ACCOUNT_KEYS.fullmatch(key)}
+    made = as_cards(wcs | frames[0].extra_axes[1] | given)
+    if starts := [frame.start for frame in frames if frame.start is not None]:
+        made.append(Card("MJD-OBS", min(starts), "Start of the earliest exposure"))
+    made += [Card("SOFTNAME", "swarp-clip"), Card("SOFTVERS", VERSION), Card("SOFTDATE", DATE)]
+    made.append(Card("DATE", time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime()), "When this file was written (UTC)"))
+    made.append(Card("COMBINET", plan.method.combine, "COMBINE_TYPE"))
+    for key, name in (("RESAMPT", "RESAMPLING_TYPE"), ("CENTERT", "CENTER_TYPE"), ("PSCALET", "PIXELSCALE_TYPE")):
+        values = ("FLAGS",) * 2 if plan.method.flags and key == "RESAMPT" else config.pair(name)
+        made += [Card(f"{key}{axis}", value, name) for axis, value in enumerate(values, 1)]
+    return made
+
+
+def _file_cards(plan: Plan) -> list[Card]:
+    made = []
+    for index, frame in {frame.file_index: frame for frame in plan.frames}.items():
+        options = frame.options
+        facts: Header = {"FILE": os.path.basename(frame.file)}
+        if frame.weight:
+            facts |= {"WGHT": os.path.basename(frame.weight.path), "WGTT": options.weight_type}
+        facts |= {"INTF": options.interpolate, "SUBF": options.subtract_sky, "BCKT": options.sky_type}
+        facts |= {"BCKS": options.mesh_size, "BKFS": options.filter_size}
+        made += [Card(f"{key}{index + 1:04d}", value) for key, value in facts.items()]
+    return made
+
+
+def stack_cards(plan: Plan, depth: Depth) -> list[Card]:
+    config, clip = plan.config, plan.method.clip
+    made = _common(plan, plan.frames, Box.of_shape(plan.grid.shape))
+    summed = plan.method.combine == "SUM"
+    made += [
+        Card("NCOMBINE", depth.frames, "Frames where most overlap"),
+        Card("EXPTIME", depth.exposure, "[s] Their total exposure time"),
+        Card("GAIN", depth.gain, "Electrons per count there; 0 if unknown"),
+        Card("SATURATE", depth.saturation, "Lowest saturation level of any frame"),
+    ]
+    if not plan.method.flags and plan.method.combine not in (*CHI, *OF_WEIGHTS):
+        exposure = depth.exposure / (1 if summed else max(depth.frames, 1))
+        made.append(Card("EXPPIXEL", exposure, "[s] That of a pixel value, before flux scaling"))
+    if plan.method.combine == "CLIPPED":
+        made += [Card("CLIPSIG", clip.nsigma, "CLIP_SIGMA"), Card("CLIPAMP", clip.ampfrac, "CLIP_AMPFRAC")]
+        made.append(Card("LISTSIG", clip.listed, "Threshold of the outlier table"))
+    if plan.frames[0].mask:
+        made.append(Card("MASKSUFF", config["MASK_SUFFIX"] or MASK_SUFFIX, "The frames' masks were applied"))
+    return made + _copied(plan, plan.frames[0]) + (_file_cards(plan) if config["WRITE_FILEINFO"] else [])
+
+
+def resampled_cards(plan: Plan, frame: Frame, done: Calibration, box: Box, name: str) -> list[Card]:
+    factor, options = done.placement.area_factor, frame.options
+    photometry = {
+        "FSCALE_KEYWORD": Card("FLXSCALE", frame.flux_scale, "Flux scale, still to be applied"),
+        "GAIN_KEYWORD": Card("GAIN", resampled_gain(frame, done), "Electrons per count"),
+        "SATLEV_KEYWORD": Card("SATURATE", frame.saturation * factor, "Saturation level, with the sky"),
+    }
+    # The second stage may share this one's configuration, and look for them under other names.
+    renamed = [card._replace(key=plan.config[keyword].upper()) for keyword, card in photometry.items()]
+    return [
+        *_common(plan, [frame], box),
+        *_copied(plan, frame),
+        Card("COMIN1", box.x0 + 1, "Column of the output grid that is first here"),
+        Card("COMIN2", box.y0 + 1, "Row of the output grid that is first here"),
+        *photometry.values(),
+        *(card for card in renamed if card.key and _transferable({card.key: 0})),
+        Card("FLASCALE", factor, "Correction for pixel area, applied"),
+        Card("BACKMEAN", done.sky * factor, "Sky level"),
+        Card("BACKSIG", done.sigma * factor, "Sky noise"),
+        Card("INTERPF", options.interpolate, "INTERPOLATE"),
+        Card("BACKSUBF", options.subtract_sky, "SUBTRACT_BACK"),
+        Card("BACKTYPE", options.sky_type, "BACK_TYPE"),
+        Card("BACKSIZE", options.mesh_size, "BACK_SIZE"),
+        Card("BACKFSIZ", options.filter_size, "BACK_FILTERSIZE"),
+        *origin_cards(frame, name),
+        *weight_card(frame, name),
+    ]

@@ -1,0 +1,83 @@
+"""Kernels are compiled once, wherever and however the tools are started, and for any processor."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from support import run
+from support.frames import write_field
+from support.swarp import assert_same_stack, ours, read_stack
+from swarpclip.jit import lanes
+from swarpclip.jit.kernel import kernel
+from swarpclip.kernels import combination
+from swarpclip.stacking.combine import sorting_network
+
+SCRIPT = """
+import logging, sys
+logging.basicConfig(level="INFO")
+import numpy as np
+from swarpclip.kernels.weights import least_in_footprint
+weight = np.arange(64, 0, -1, dtype="f4")[:32].reshape(4, 8)
+least_in_footprint(weight, (0,), (0, 1))
+print(weight[0, 0], "numba" in sys.modules)
+"""
+
+
+def start(**variables):
+    env = {key: value for key, value in os.environ.items() if "CACHE" not in key} | variables
+    return subprocess.Popen(
+        [sys.executable, "-c", SCRIPT], env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def compiled(process):
+    out, err = process.communicate()
+    assert out.split() == ["56.0", str("compiling" in err)], err
+    return "compiling" in err
+
+
+def test_one_of_several_first_runs_compiles_and_a_damaged_cache_heals():
+    assert sum(map(compiled, [start(XDG_CACHE_HOME="cache") for _ in range(3)])) == 1
+    (stored,) = Path("cache/swarp-clip").glob("*.kernel")
+    stored.write_bytes(stored.read_bytes()[:-50])
+    assert [compiled(start(XDG_CACHE_HOME="cache")) for _ in range(2)] == [True, False]
+
+
+def test_without_a_home_the_cache_is_a_private_temporary_folder(tmp_path):
+    assert [compiled(start(HOME="/dev/null", TMPDIR=str(tmp_path))) for _ in range(2)] == [True, False]
+    (folder,) = tmp_path.iterdir()
+    folder.chmod(0o777)
+    assert compiled(start(HOME="/dev/null", TMPDIR=str(tmp_path), NUMBA_DISABLE_JIT="1"))
+
+
+def test_a_processor_without_avx_gives_the_same_stack():
+    names = write_field(Path(), 4, rotation=1).names
+    fits.CompImageHDU(*fits.getdata(names[0], header=True)).writeto("f0.fits.fz")
+    names[0] = "f0.fits.fz"
+    arguments = [*names, "-WEIGHT_TYPE", "MAP_WEIGHT", "-CLIP_SIGMA", "9"]
+    expected = ours(arguments)
+    run("swarp-clip", *arguments, env=os.environ | {"NUMBA_CPU_NAME": "generic"})
+    assert_same_stack(read_stack(), expected, sigmas=0.01)
+
+
+def test_compiled_lanes_do_what_their_numpy_definitions_say():
+    rng = np.random.default_rng(0)
+    weights = (rng.uniform(1, 2, (5, 24)) * (rng.random((5, 24)) > 0.3)).astype("f4")
+    values = rng.normal(size=weights.shape).astype("f4")
+    results = np.zeros((2, 5, 24), "f4")
+    for function, out in zip((combination.median, combination.median.function), results, strict=True):
+        with np.errstate(all="ignore"):
+            function(values, weights, sorting_network(5), np.zeros((5, combination.PITCH), "f4"), out)
+    np.testing.assert_allclose(*results, rtol=1e-6)
+
+
+def test_arrays_that_a_kernel_would_misread_are_refused():
+    first = kernel(lanes.total)
+    for array in (np.zeros((4, 4))[:, ::2], np.zeros(4, np.dtype("f4").newbyteorder())):
+        with pytest.raises(TypeError, match="contiguous"):
+            first(array)
