@@ -8,11 +8,9 @@ import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Mask
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats.fits.hdus import Plane
-from swarpclip.formats.fits.pixels import read
-from swarpclip.formats.weights import BAD_VARIANCE, WEIGHT_POWERS
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.frames.reader import FrameReader
+from swarpclip.frames.weight_maps import WEIGHT_POWERS, bad_threshold, typical_value
 from swarpclip.stacking import sky
 from swarpclip.workspace import work_array
 
@@ -41,30 +39,16 @@ class Noise:
         return float(sky.middle(self.sigmas.ravel()))
 
 
-def _typical_value(plane: Plane, *, low: bool) -> float:
-    """The size of a map's usable values, from the first rows that have any; 0 if none has."""
-    height, width = plane.shape
-    probes = [Box(0, y, width, y + 1) for y in range(height // 8, height, max(height // 4, 1))]
-    for boxes in (probes, *([strip] for strip in Box.of_shape(plane.shape).tiles(width, 64))):
-        values = np.concatenate([read(plane, box, np.float64).ravel() for box in boxes])
-        values = np.sort(values[(values > 0) & (values < np.inf)])
-        if values.size and not (low and boxes is probes and values[values.size // 10] >= BAD_VARIANCE):
-            return float(values[0 if low and boxes is not probes else values.size // (10 if low else 2)])
-    return 0.0
-
-
 def raw_reader(frame: Frame) -> FrameReader:
     """The frame as it is stored, with the weights of its map on an arbitrary scale."""
     if frame.weight is None:
         return FrameReader(frame.image, mask=frame.mask)
     kind = frame.options.weight_type
-    typical = _typical_value(frame.weight, low=kind != "MAP_WEIGHT")
+    typical = typical_value(frame.weight, kind)
     if not typical:
         return FrameReader(frame.image, frame.weight, frame.mask, kind, typical_weight=0.0)
     scale = 1.0 if 1e-8 < typical < 1e8 else 2.0 ** -round(math.log2(max(typical, 1e-300)))
-    threshold = frame.options.weight_threshold
-    if threshold is None:
-        threshold = 0.0 if kind == "MAP_WEIGHT" else BAD_VARIANCE if typical < 0.99 * BAD_VARIANCE else math.inf
+    threshold = bad_threshold(kind, typical, frame.options.weight_threshold)
     weight = (typical * scale) ** WEIGHT_POWERS[kind]
     return FrameReader(frame.image, frame.weight, frame.mask, kind, scale, min(threshold * scale, 3e38), weight)
 

@@ -7,13 +7,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from swarpclip.arrays import Array, Box
-from swarpclip.formats.fits import cards, pixels
+from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.bintable import padding
 from swarpclip.formats.fits.cards import Card, Header, as_cards
-from swarpclip.formats.fits.hdus import Hdu, Plane
+from swarpclip.formats.fits.hdus import Hdu
 from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.names import PRODUCT_KEY
-from swarpclip.formats.weights import BAD_VARIANCE, WEIGHT_POWERS
 
 _STRIP = 1 << 20  # Pixels.
 
@@ -37,18 +36,6 @@ def keep_strips(shape: tuple[int, int], packed: Array | None) -> Iterator[tuple[
             yield box, np.ones(box.shape, np.uint8)
         else:
             yield box, np.unpackbits(packed[box.y0 : box.y1], axis=1, count=shape[1])
-
-
-def read_weights(plane: Plane, box: Box, kind: str, threshold: float | None) -> Array:
-    """Inverse variances from any kind of map, as float64; 0 wherever swarp-clip takes a pixel for bad."""
-    values = pixels.read(plane, box, np.float64)
-    with np.errstate(all="ignore"):
-        if kind == "MAP_WEIGHT":
-            good = values > max(threshold or 0, 0)
-        else:
-            good = (values > 0) & (values < (BAD_VARIANCE if threshold is None else threshold))
-        weights = values ** WEIGHT_POWERS[kind]
-    return np.where(good & np.isfinite(weights), weights, 0)
 
 
 def compress(source: str, file: BinaryIO) -> None:

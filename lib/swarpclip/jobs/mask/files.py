@@ -19,6 +19,7 @@ from swarpclip.formats.outputs import Outputs
 from swarpclip.formats.suite import masks
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.wcs.reading import read_astrometry
+from swarpclip.frames.weight_maps import bad_threshold, read_weights, typical_value
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,12 @@ def _own_wcs(hdu: Hdu) -> Header:
 
 
 def _masked_weights(record: FrameRecord | None, shape: tuple[int, int], kept: Array | None) -> Iterator[Array]:
-    plane = _weight_plane(record) if record and record.weight_path else None
-    for box, keep in masks.keep_strips(shape, kept):
-        if record and plane:
-            yield masks.read_weights(plane, box, record.weight_type, record.weight_threshold) * keep
-        else:
-            yield keep
+    strips = masks.keep_strips(shape, kept)
+    if not (record and record.weight_path):
+        return (keep for _, keep in strips)
+    plane, kind = _weight_plane(record), record.weight_type
+    threshold = bad_threshold(kind, typical_value(plane, kind), record.weight_threshold)
+    return (read_weights(plane, box, kind, threshold) * keep for box, keep in strips)
 
 
 def _weight_type(record: FrameRecord | None, shape: tuple[int, int]) -> type:
