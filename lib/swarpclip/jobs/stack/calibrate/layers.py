@@ -40,6 +40,13 @@ def scaled_sigma(frame: Frame, calibration: Calibration) -> float:
     return calibration.weight_sigma * abs(frame.flux_scale) * calibration.placement.area_factor
 
 
+def scaled_saturation(frame: Frame, calibration: Calibration) -> float:
+    """The level at which the frame saturates, in the values of the stack."""
+    subtracted = frame.cards.get("BACKSUBF") is True if frame.resampled else False
+    sky = calibration.sky if subtracted or (calibration.reader and calibration.reader.sky) else 0.0
+    return (frame.saturation - sky) * abs(frame.flux_scale) * calibration.placement.area_factor
+
+
 def unit_near(sigma: float) -> float:
     """A power of two, by which scaling is exact."""
     return 2.0 ** round(math.log2(sigma))

@@ -15,7 +15,7 @@ from swarpclip.formats.names import MASK_SUFFIX
 from swarpclip.formats.wcs.reading import WCS_KEYS
 from swarpclip.frames.frame import Frame
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
-from swarpclip.jobs.stack.calibrate.layers import resampled_gain
+from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_saturation
 from swarpclip.jobs.stack.combine.tiling import deepest_overlap
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.jobs.stack.write.origins import origin_cards, weight_card
@@ -57,12 +57,6 @@ def _effective_gain(kind: str, gains: list[float], weights: list[float]) -> floa
     return {"AVERAGE": count * harmonic, "SUM": harmonic, "MEDIAN": median}.get(kind, sum(gains) / count)
 
 
-def _saturation(frame: Frame, done: Calibration) -> float:
-    subtracted = frame.cards.get("BACKSUBF") is True if frame.resampled else False
-    sky = done.sky if subtracted or (done.reader and done.reader.sky) else 0.0
-    return abs(frame.flux_scale) * done.placement.area_factor * (frame.saturation - sky)
-
-
 def depth_of(plan: Plan, calibrations: Sequence[Calibration]) -> Depth:
     used = [(frame, done) for frame, done in zip(plan.frames, calibrations, strict=True) if done.reader]
     if not used:
@@ -72,7 +66,7 @@ def depth_of(plan: Plan, calibrations: Sequence[Calibration]) -> Depth:
     sigmas = [abs(frame.flux_scale) * done.placement.area_factor * done.sigma for frame, done in deepest]
     gains = [resampled_gain(frame, done) / abs(frame.flux_scale) for frame, done in deepest]
     gain = _effective_gain(plan.method.combine, gains, [(min(sigmas) / sigma) ** 2 for sigma in sigmas])
-    saturation = min(_saturation(*pair) for pair in used)
+    saturation = min(scaled_saturation(*pair) for pair in used)
     return Depth(len(deepest), sum(frame.exposure for frame, _ in deepest), gain, saturation)
 
 

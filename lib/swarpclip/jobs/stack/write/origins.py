@@ -18,7 +18,7 @@ from swarpclip.frames.finding import find_frames
 from swarpclip.frames.frame import Frame
 from swarpclip.geometry.lattice import footprint
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
-from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_sigma
+from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_saturation, scaled_sigma
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import Remarks, log
 
@@ -111,10 +111,8 @@ class _OriginSearch:
 
 
 def _photometry(frame: Frame, done: Calibration) -> Photometry:
-    scale = abs(frame.flux_scale)
-    sky = done.sky if done.reader and done.reader.sky else 0.0
-    saturation = (frame.saturation - sky) * scale * done.placement.area_factor
-    return Photometry(scaled_sigma(frame, done), resampled_gain(frame, done) / scale, max(saturation, 0.0))
+    gain = resampled_gain(frame, done) / abs(frame.flux_scale)
+    return Photometry(scaled_sigma(frame, done), gain, max(scaled_saturation(frame, done), 0.0))
 
 
 def frame_records(plan: Plan, calibrations: Sequence[Calibration]) -> list[FrameRecord]:
