@@ -48,8 +48,8 @@ def test_outliers_go_back_through_the_distortion():
     exact = Exact(read_astrometry(dict(grid)), read_astrometry(dict(frame)))
     warp, true = make_warp(exact, Box(0, 0, 700, 700), shape), np.random.default_rng(0).uniform(0, 699, (2, 300))
     found = warp.at(*wcs_of(grid).world_to_pixel(wcs_of(frame).pixel_to_world(*true)))
-    assert warp.nodes is not None
-    assert np.abs(found - true).max() < 0.1
+    assert warp.mapping is not exact
+    assert np.abs(found - true).max() < 0.01
     assert warp.scale == pytest.approx(1.8, rel=0.01)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from swarpclip.arrays import Box, Doubles, Mask
 from swarpclip.geometry.astrometry import Astrometry, sample_points
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels.coordinates import expand
+from swarpclip.kernels.coordinates import expand, sample
 
 _STEPS = (128, 64, 32, 16, 8)
 _MOST_NODES = 1 << 20
@@ -33,15 +33,12 @@ class Lattice:
 
     def at(self, x: Doubles, y: Doubles) -> Doubles:
         """The interpolated (x, y) at any points of the box."""
-        weights, cells = [], []
-        for values, start, count in ((x, self.box.x0, self.nodes.shape[2]), (y, self.box.y0, self.nodes.shape[1])):
-            cell = np.clip((values - start) // self.step, 0, count - 4).astype(int)
-            t = (values - start) / self.step - cell
-            a, b, c = t + 1, t - 1, t - 2
-            weights.append(np.array([-t * b * c / 6, a * b * c / 2, -a * t * c / 2, a * t * b / 6]))
-            cells.append(cell + np.arange(4).reshape(4, *[1] * cell.ndim))
-        patch = self.nodes[:2, cells[1][:, None], cells[0][None, :]]
-        return (patch * (weights[1][:, None] * weights[0][None, :])).sum(axis=(1, 2))
+        across, down = (
+            np.subtract(at, start, dtype=float).ravel() for at, start in ((x, self.box.x0), (y, self.box.y0))
+        )
+        out = np.empty((2, across.size))
+        sample(self.nodes, self.step, across, down, out)
+        return out.reshape(2, *np.shape(x))
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,30 @@ def expand(nodes: Doubles, step: int, corner: tuple[int, int], out: Doubles) -> 
             first, within_x = first + 1, 0
 
 
+@inline
+def _patch(nodes: Doubles, first: int, stride: int, s: float, t: float) -> float:
+    a, b, c, d = _cubic(
+        _between_rows(nodes, first, stride, t),
+        _between_rows(nodes, first + 1, stride, t),
+        _between_rows(nodes, first + 2, stride, t),
+        _between_rows(nodes, first + 3, stride, t),
+    )
+    return a + s * (b + s * (c + s * d))
+
+
+@kernel
+def sample(nodes: Doubles, step: int, xs: Doubles, ys: Doubles, out: Doubles) -> None:
+    """What `expand` gives, for two planes of `nodes` at any points; the outer cells extend beyond the edges."""
+    _, rows, columns = nodes.shape
+    scale = 1.0 / step
+    for point in range(xs.size):
+        u, v = item(xs, point) * scale, item(ys, point) * scale
+        i = int(min(u, columns - 4.0)) if u > 0 else 0
+        j = int(min(v, rows - 4.0)) if v > 0 else 0
+        out[0, point] = _patch(nodes, j * columns + i, columns, u - i, v - j)
+        out[1, point] = _patch(nodes, (rows + j) * columns + i, columns, u - i, v - j)
+
+
 @kernel
 def extremes(x: Doubles, y: Doubles, limits: Doubles, out: Doubles) -> None:
     """The least x and y, then the greatest, of the positions inside `limits` (x0, y0, x1, y1); infinite if none."""

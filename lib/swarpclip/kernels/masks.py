@@ -53,25 +53,6 @@ def paint_discs(xs: Doubles, ys: Doubles, radius: float, value: int, canvas: Arr
                     canvas[row, column] = max(canvas[row, column], value)
 
 
-@inline
-def _between(nodes: Doubles, first: int, stride: int, s: float, t: float) -> float:
-    low = item(nodes, first) + s * (item(nodes, first + 1) - item(nodes, first))
-    high = item(nodes, first + stride) + s * (item(nodes, first + stride + 1) - item(nodes, first + stride))
-    return low + t * (high - low)
-
-
-@kernel
-def interpolate(nodes: Doubles, x0: float, y0: float, step: float, xs: Doubles, ys: Doubles, out: Doubles) -> None:
-    """Both planes of `nodes`, which lie `step` apart from (x0, y0), at finite points; linear, also beyond the edges."""
-    _, rows, columns = nodes.shape
-    scale = 1 / step
-    for point in range(xs.size):
-        u, v = (item(xs, point) - x0) * scale, (item(ys, point) - y0) * scale
-        i, j = min(max(int(u), 0), columns - 2), min(max(int(v), 0), rows - 2)
-        out[0, point] = _between(nodes, j * columns + i, columns, u - i, v - j)
-        out[1, point] = _between(nodes, (rows + j) * columns + i, columns, u - i, v - j)
-
-
 @kernel
 def touches(xs: Doubles, ys: Doubles, taps: int, canvas: Array, out: Array) -> None:
     """Whether an interpolation kernel of up to 8 `taps` at each point meets paint. Reads 8 bytes past the canvas."""
