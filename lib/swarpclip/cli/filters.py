@@ -1,14 +1,12 @@
 """The box-filter options, which mean the same to maskmap and psfhomtest."""
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from swarpclip.cli.swarp_syntax import DEFAULT_FILE
-from swarpclip.formats.swarp.config import Config
+from swarpclip.cli.configuration import DEFAULT_FILE, read_config
 from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.masking.thresholds import choose_filters
 
@@ -68,11 +66,7 @@ def filter_options(command: Callable[..., int]) -> Callable[..., int]:
     @functools.wraps(command)
     def resolved(**options: Any) -> int:
         boxes, nsigma, counts, rate, path = map(options.pop, ("boxes", "nsigma", "counts", "false_rate", "config"))
-        config = Config()
-        if path is None and os.path.exists(DEFAULT_FILE):
-            path = DEFAULT_FILE
-        if path is not None:
-            config.read(path)
+        config = read_config(path)
         filters = choose_filters(boxes, nsigma, counts, rate, defaults=configured_filters(config, boxes))
         return command(filters=filters, config=config, **options)
 

@@ -1,15 +1,13 @@
 """SWarp's command line: images and -KEYWORD value pairs in any order, and a few switches."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from swarpclip.cli.configuration import DEFAULT_FILE, read_config
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.keywords import KEYWORDS
 from swarpclip.reporting import log
-
-DEFAULT_FILE = "default.swarp"
 
 # The spellings of each switch, and its help.
 SWITCHES = {
@@ -33,11 +31,9 @@ class CommandLine:
 
     def config(self) -> Config:
         """Defaults, then the configuration file, then the command line."""
-        config = Config()
         if len(self.config_files) > 1:
             log.warning("only the last -c file is read, as in SWarp: %s", self.config_files[-1])
-        if self.config_files or os.path.exists(DEFAULT_FILE):
-            config.read(self.config_files[-1] if self.config_files else DEFAULT_FILE)
+        config = read_config(self.config_files[-1] if self.config_files else None)
         for name, value in self.settings:
             config.set(name, value)
         return config

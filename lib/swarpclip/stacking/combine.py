@@ -48,6 +48,11 @@ class Clipped(Combined):
     significances: Image
 
 
+def unit_near(sigma: float) -> float:
+    """The unit for layers of this noise: a power of two, by which scaling is exact."""
+    return 2.0 ** round(math.log2(sigma))
+
+
 @functools.cache
 def sorting_network(count: int) -> Integers:
     """The pairs to order, in turn, to sort `count` values: Batcher's merge exchange."""

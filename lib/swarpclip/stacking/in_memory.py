@@ -10,7 +10,7 @@ from swarpclip import workspace
 from swarpclip.arrays import Array, Doubles, Image, Mask
 from swarpclip.errors import SwarpClipError
 from swarpclip.jit.lanes import whole_lanes
-from swarpclip.stacking.combine import ClipRule, clipped_mean
+from swarpclip.stacking.combine import ClipRule, clipped_mean, unit_near
 
 _VALUES_AT_ONCE = 1 << 21
 
@@ -45,7 +45,7 @@ def _per_value(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Array:
 def _clip_part(values: Array, sigma: Array, gains: Array, rule: ClipRule) -> tuple[Doubles, Image]:
     """For (frames, pixels) arrays: the mean, weight and median, and each value's significance."""
     good = np.isfinite(values) & (sigma > 0) & (sigma < np.inf)
-    unit = 2.0 ** round(math.log2(np.median(sigma[good]))) if good.any() else 1.0
+    unit = unit_near(float(np.median(sigma[good]))) if good.any() else 1.0
     layers = np.zeros((2, len(values), 1, whole_lanes(values.shape[1])), np.float32)
     with np.errstate(all="ignore"):
         layers[0, :, 0, : values.shape[1]] = np.where(good, values.astype(float) / unit, 0)

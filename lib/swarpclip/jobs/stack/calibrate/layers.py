@@ -1,6 +1,5 @@
 """Calibrated frames, brought to one flux scale and ready to be resampled."""
 
-import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ from swarpclip.frames.reader import FrameReader
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.plan.planning import StackMethod
 from swarpclip.reporting import Remarks
-from swarpclip.stacking.combine import OF_WEIGHTS
+from swarpclip.stacking.combine import OF_WEIGHTS, unit_near
 from swarpclip.stacking.resample import Resampling
 
 _WILD = 10  # Times the usual noise or weight scale.
@@ -45,11 +44,6 @@ def scaled_saturation(frame: Frame, calibration: Calibration) -> float:
     subtracted = frame.cards.get("BACKSUBF") is True if frame.resampled else False
     sky = calibration.sky if subtracted or (calibration.reader and calibration.reader.sky) else 0.0
     return (frame.saturation - sky) * abs(frame.flux_scale) * calibration.placement.area_factor
-
-
-def unit_near(sigma: float) -> float:
-    """A power of two, by which scaling is exact."""
-    return 2.0 ** round(math.log2(sigma))
 
 
 def make_layer(index: int, frame: Frame, calibration: Calibration, method: StackMethod, unit: float) -> Layer:

@@ -11,11 +11,12 @@ from swarpclip.formats.outputs import Outputs
 from swarpclip.jit.lanes import LANES
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
-from swarpclip.jobs.stack.calibrate.layers import make_layer, scaled_sigma, unit_near
+from swarpclip.jobs.stack.calibrate.layers import make_layer, scaled_sigma
 from swarpclip.jobs.stack.combine.tiles import Recipe, TileTask, stack_tile
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.jobs.stack.write.headers import resampled_cards
 from swarpclip.reporting import progress
+from swarpclip.stacking.combine import unit_near
 
 _TILE = 512, 256
 
