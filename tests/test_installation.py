@@ -4,10 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
-import sysconfig
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from support import ROOT, program
@@ -46,7 +46,7 @@ def test_the_tools_run_from_an_installed_copy(source, tmp_path):
     shutil.rmtree("source")
     # The dependencies are borrowed through a plain path, which leaves out the checkout's editable install.
     (site,) = Path("env").glob("lib/python*/site-packages")
-    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    (site / "borrowed.pth").write_text(str(Path(np.__file__).parents[1]))
     python, env = tmp_path / "env/bin/python", {k: v for k, v in os.environ.items() if k != "PYTHONPATH"}
     assert call(python, "-c", "import swarpclip; print(swarpclip.__file__)", env=env).startswith(str(tmp_path))
     names = write_field(Path("frames"), 3).names

@@ -1,12 +1,12 @@
-"""Write the manual pages of the three tools: the prose in NAME.in, and the options from the tools themselves."""
+"""Write the manual pages of the tools: the prose in NAME.in, and the options from the tools themselves."""
 
+import importlib
 import re
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
 import click
-from swarpclip.tools import maskmap, psfhomtest
 
 from swarpclip.cli.swarp_syntax import SWITCHES
 from swarpclip.formats.swarp.keywords import SECTIONS, Keyword
@@ -57,11 +57,9 @@ def keywords() -> Iterator[str]:
 
 def pages() -> dict[str, str]:
     """The text of each page, by file name."""
-    parts = {
-        "swarp-clip": {"@OPTIONS@": switches(), "@KEYWORDS@": keywords()},
-        "maskmap": {"@OPTIONS@": click_options(maskmap.command)},
-        "psfhomtest": {"@OPTIONS@": click_options(psfhomtest.command)},
-    }
+    parts = {"swarp-clip": {"@OPTIONS@": switches(), "@KEYWORDS@": keywords()}}
+    for name in sorted({path.stem for path in HERE.glob("*.in")} - set(parts)):
+        parts[name] = {"@OPTIONS@": click_options(importlib.import_module(f"swarpclip.tools.{name}").command)}
     found = {}
     for name, generated in parts.items():
         lines = [

@@ -10,9 +10,9 @@ from astropy.io import fits
 from swarpclip import clip, stack
 from swarpclip.jobs.mask.run import maskmap
 from swarpclip.masking.thresholds import BoxFilter
-from swarpclip.psf.scenes import Recording, Scene, View, scenes_at
+from swarpclip.psf.scenes import Recording, TrialStar, View, scenes_at
 from swarpclip.psf.verdict import curves
-from swarpclip.simulate import Scene as Field
+from swarpclip.simulate import Scene
 
 # Artifacts this near a frame's edge may lie outside the other frames; the paper's frames overlap fully.
 MARGIN = 50
@@ -37,7 +37,7 @@ def excess_variance(frames: int, thresholds: Sequence[float], pixels: int) -> tu
     return excess, result.median.var() / of_mean - 1
 
 
-def star_scenes(seed: int, scatter: float) -> list[Scene]:
+def star_scenes(seed: int, scatter: float) -> list[TrialStar]:
     """A star of 10^4 sigma in nine frames, whose Gaussian PSFs have this scatter of log10 FWHM about 4 pixels."""
     step = 0.5
     squares = (np.arange(-32, 33) * step) ** 2
@@ -60,7 +60,7 @@ def completeness(
     """
     masked, total = np.zeros(len(schemes)), 0.0
     for seed in range(1, seeds + 1):
-        field = Field(shape=(side, side), seed=seed, star_density=0, cosmic_ray_density=20 / side**2, **{kind: level})
+        field = Scene(shape=(side, side), seed=seed, star_density=0, cosmic_ray_density=20 / side**2, **{kind: level})
         inner = np.s_[:, MARGIN:-MARGIN, MARGIN:-MARGIN]
         truth = np.array([field.artifacts(frame) for frame in range(field.frames)], float)[inner]
         total += truth.sum()

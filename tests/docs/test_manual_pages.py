@@ -8,7 +8,7 @@ from support import ROOT, program
 from support.docs import script, shell
 from swarpclip.formats.swarp.keywords import KEYWORDS
 
-TOOLS = ["swarp-clip", "maskmap", "psfhomtest"]
+TOOLS = sorted(page.stem for page in (ROOT / "man").glob("*.1"))
 OPTION = re.compile(r"(?<![\w-])--[A-Za-z][\w-]*")
 
 

@@ -39,8 +39,8 @@ def _parts(path: str) -> list[str]:
     return os.path.abspath(path).split(os.sep)[1:]
 
 
-def mask_paths(paths: Sequence[str], suffix: str = MASK_SUFFIX, folder: str = "") -> list[str]:
-    """Where the masks of these distinct files go: beside them, or in `folder`.
+def companion_paths(paths: Sequence[str], suffix: str = MASK_SUFFIX, folder: str = "") -> list[str]:
+    """Where the masks or text headers of these distinct files go: beside them, or in `folder`.
 
     In a folder, files of the same name keep as many of their parent folders as it takes to tell them apart.
     """
@@ -58,8 +58,8 @@ def mask_paths(paths: Sequence[str], suffix: str = MASK_SUFFIX, folder: str = ""
             depths[index] += 1
 
 
-def find_mask(path: str, suffix: str, folder: str = "") -> str | None:
-    """The mask that `mask_paths` gave this file, whichever other files it was listed with."""
+def find_in_folder(path: str, suffix: str, folder: str = "") -> str | None:
+    """The companion that `companion_paths` gave this file, whichever other files it was listed with."""
     if not folder:
         return find_companion(path, suffix)
     parts = _parts(path)

@@ -1,5 +1,6 @@
 """From file names to frames: headers are read and checked here, and no pixels."""
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from swarpclip.frames import metadata, selection
 from swarpclip.frames.arguments import exposures
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.limits import MAX_FRAMES
-from swarpclip.reporting import Remarks
+from swarpclip.reporting import Remarks, some
 from swarpclip.stacking.combine import BITWISE
 
 _FIRST_STAGE_KEYS = re.compile(r"OBJECT|BUNIT|BACK(MEAN|SIG|SUBF)|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT)")
@@ -50,8 +51,8 @@ def _second_stage(frame: Frame) -> Frame:
 
 
 class _Finder:
-    def __init__(self, config: Config, remarks: Remarks) -> None:
-        self.config, self.remarks = config, remarks
+    def __init__(self, config: Config, remarks: Remarks, *, marked_too: bool) -> None:
+        self.config, self.remarks, self.marked_too = config, remarks, marked_too
         self._last_scanned: dict[str, list[Hdu]] = {}
         self._mask_owners: dict[str, str] = {}
 
@@ -77,8 +78,11 @@ class _Finder:
         return sky or images
 
     def _blocks(self, path: str, index: int, chosen: list[Hdu], hdus: list[Hdu]) -> tuple[str | None, list[Header]]:
-        suffix = self.config["HEADER_SUFFIX"]
-        name = self.config.nth("HEADER_NAME", index) or (names.find_companion(path, suffix) if suffix else None)
+        suffix, folder = self.config["HEADER_SUFFIX"], self.config["HEADER_DIR"]
+        name = self.config.nth("HEADER_NAME", index) or (names.find_in_folder(path, suffix, folder) if suffix else None)
+        if folder and not name:
+            expected = names.companion_paths([path], suffix, folder)[0]
+            raise SwarpClipError(f"{expected}: no such text header for {path}; check HEADER_DIR and HEADER_SUFFIX")
         if not name:
             return None, [{}] * len(chosen)
         return name, selection.pair_blocks(chosen, hdus, head.read_blocks(name), name)
@@ -115,9 +119,9 @@ class _Finder:
         suffix = self.config["MASK_SUFFIX"] or (names.MASK_SUFFIX if folder else "")
         if not suffix:
             return [None] * len(chosen)
-        name = names.find_mask(path, suffix, folder)
+        name = names.find_in_folder(path, suffix, folder)
         if name is None:
-            expected = names.mask_paths([path], suffix, folder)[0]
+            expected = names.companion_paths([path], suffix, folder)[0]
             raise SwarpClipError(f"{expected}: no such mask for {path}; run maskmap, or check MASK_SUFFIX and MASK_DIR")
         owner = self._mask_owners.setdefault(os.path.abspath(name), path)
         if not os.path.samefile(owner, path):
@@ -170,33 +174,51 @@ class _Finder:
             extra_axes=metadata.extra_axes(header, hdu.axes),
         )
 
+    def _is_wanted(self, hdu: Hdu, header: Header) -> bool:
+        if self.marked_too or header.get("USEFRAME") is not False:
+            return True
+        self.remarks.note(_plane(hdu).name, "left out, since USEFRAME = F")
+        return False
+
     def frames(self, argument: str, index: int) -> list[Frame]:
         path, selector = split_selector(argument)
         hdus = self._scan(path)
         chosen = self._sky_images(path, hdus, selector)
         head_name, blocks = self._blocks(path, index, chosen, hdus)
+        wanted = [
+            self._is_wanted(hdu, hdus[0].header | hdu.header | block) for hdu, block in zip(chosen, blocks, strict=True)
+        ]
+        if not any(wanted):
+            return []
         weights, masks = self._weights(path, index, chosen, hdus), self._masks(path, chosen, hdus)
         frames = []
-        for hdu, block, weight, mask in zip(chosen, blocks, weights, masks, strict=True):
+        for hdu, block, weight, mask in itertools.compress(zip(chosen, blocks, weights, masks, strict=True), wanted):
             header = metadata.with_inherited(hdu, hdus[0], only_image=len(chosen) == 1)
             if head.keeps_old_distortion(header, block):
                 self.remarks.warn(str(head_name), "has no PV terms, so the image's own stay in force, as in SWarp")
             with blaming(_plane(hdu).name + (f" with {head_name}" if head_name else "")):
                 frame = self._frame(path, index, hdu, head.overlay(header, block) if block else header)
-            frames.append(_second_stage(replace(frame, weight=weight, mask=mask, head=head_name)))
+            frame = replace(
+                frame, weight=weight, mask=mask, head=head_name, selector=selector, registered="CTYPE1" in block
+            )
+            frames.append(_second_stage(frame))
         if not selector and len({frame.grid for frame in frames}) < len(frames):
             self.remarks.warn(path, "several images share one WCS; if some are masks or variances, choose with FILE[n]")
         return frames
 
 
-def find_frames(arguments: Sequence[str], config: Config) -> list[Frame]:
-    """Every frame of these files, in order. @lists must be expanded already (`text.expand_inputs`)."""
+def find_frames(arguments: Sequence[str], config: Config, *, marked_too: bool = False) -> list[Frame]:
+    """The frames of these files, in order, less those marked USEFRAME = F. @lists must be expanded already."""
     remarks = Remarks()
-    finder = _Finder(config, remarks)
+    finder = _Finder(config, remarks, marked_too=marked_too)
     frames: list[Frame] = []
     for index, argument in enumerate(exposures(arguments, config, remarks)):
         frames += finder.frames(argument, index)
         if len(frames) > MAX_FRAMES:
             raise SwarpClipError(f"{argument}: the inputs hold more than the limit of {MAX_FRAMES:,} frames")
+    if not frames:
+        raise SwarpClipError(
+            f"{some(arguments)}: every frame is marked USEFRAME = F; the text headers give the reasons"
+        )
     remarks.report()
     return frames

@@ -64,6 +64,8 @@ class Frame:
     resampled: bool  # Whether this is a second stage, and the frame comes from a first: ours or SWarp's.
     cards: Header  # The few cards that outputs need: COPY_KEYWORDS, and those of a first stage.
     extra_axes: tuple[int, Header]
+    selector: str = ""  # What stood in brackets after the name.
+    registered: bool = False  # Whether its text header places it, on the sky or in pixel coordinates.
 
     @property
     def name(self) -> str:

@@ -45,6 +45,7 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("HEADER_ONLY", "bool", "N", "Write only the header of the stack", short=True),
         K("HEADER_SUFFIX", "text", ".head", "Finds the text header of an input, and that of the stack, which fixes "
           "the grid", short=True),
+        K("HEADER_DIR", "text", "", "Folder of the inputs' text headers, if they are not beside the inputs"),
         K("HEADER_NAME", "text", "", "Text headers of the inputs, instead of HEADER_SUFFIX", "file"),
         K("HEADEROUT_NAME", "text", "", "Text header to read for the stack, instead of HEADER_SUFFIX"),
         K("TILE_COMPRESS", "bool", "N", "Write NAME.fz instead of NAME: Rice compression, lossy for the stack"),

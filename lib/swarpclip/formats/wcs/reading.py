@@ -163,11 +163,15 @@ def _check_complete(header: Header) -> None:
 
 
 def flat_astrometry(header: Header) -> Astrometry:
-    """CRVAL, CRPIX and CD taken as linear coordinates, whatever CTYPE says."""
+    """CRVAL, CRPIX and CD taken as linear coordinates, whatever CTYPE says; PIXEL-SIP adds the SIP terms."""
     linear = _linear_cards(header, _matrix(header, 2, lambda _: None), (1.0, 1.0), 1.0)
     a, b, c, d = (linear[f"CD{i}_{j}"] for i, j in _ELEMENTS)
     origin, flat = (linear["CRPIX1"] - 1, linear["CRPIX2"] - 1), Flat(linear["CRVAL1"], linear["CRVAL2"])
-    return Astrometry(origin, None, (a, b, c, d), None, flat, None, {"CTYPE1": "PIXEL", "CTYPE2": "PIXEL", **linear})
+    sip, sip_cards = distortions.sip(header) if cards.word(header, "CTYPE1") == "PIXEL-SIP" else (None, {})
+    kind = "PIXEL-SIP" if sip else "PIXEL"
+    return Astrometry(
+        origin, sip, (a, b, c, d), None, flat, None, {"CTYPE1": kind, "CTYPE2": kind, **linear, **sip_cards}
+    )
 
 
 def read_astrometry(header: Header, warn: Callable[[str], None] = lambda _: None) -> Astrometry:

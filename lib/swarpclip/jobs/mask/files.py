@@ -67,11 +67,11 @@ def find_exposures(records: Sequence[FrameRecord], suffix: str, folder: str, *, 
     for record in records:
         if weights and record.weight_path:
             _weight_plane(record)
-    mask_names = names.mask_paths(paths, suffix, folder)
+    mask_names = names.companion_paths(paths, suffix, folder)
     earlier = {os.path.realpath(record.mask_path) for record in records if record.mask_path}
     if taken := next((name for name in mask_names if os.path.realpath(name) in earlier), None):
         raise SwarpClipError(f"cannot write {taken}: the table was made with it; give --output-dir, or stack unmasked")
-    weight_names = names.mask_paths(paths, names.MASKED_WEIGHT_SUFFIX, folder) if weights else [None] * len(paths)
+    weight_names = names.companion_paths(paths, names.MASKED_WEIGHT_SUFFIX, folder) if weights else [None] * len(paths)
     return [Exposure(*parts) for parts in zip(paths, members, images, mask_names, weight_names, strict=True)]
 
 

@@ -20,12 +20,11 @@ from swarpclip.formats.swarp.keywords import KERNEL_TAPS
 from swarpclip.formats.text import split_selector
 from swarpclip.formats.wcs.reading import flat_astrometry, read_astrometry
 from swarpclip.frames import selection
-from swarpclip.frames.arguments import exposures
 from swarpclip.frames.finding import find_frames, is_flat
 from swarpclip.frames.frame import Frame
 from swarpclip.geometry.lattice import footprint
 from swarpclip.masking.thresholds import outlier_probability
-from swarpclip.reporting import Remarks, counted
+from swarpclip.reporting import counted
 
 _QUIETEST = {2: 0.55, 4: 0.7}  # Real noise over the nominal one, by the kernel's taps.
 _WEAKEST = 30
@@ -33,11 +32,10 @@ _SURELY_SEEN = 10  # Outliers.
 
 
 def _frames(arguments: Sequence[str], config: Config, *, by_swarp: bool) -> list[Frame]:
-    """SWarp counts every image of a file, also the masks and variances that we would leave out."""
-    frames = find_frames(arguments, config)
-    kept = exposures(arguments, config, Remarks())
-    whole = [] if not by_swarp else [(i, name) for i, name in enumerate(kept) if not split_selector(name)[1]]
-    for index, name in whole:
+    """SWarp counts every image of a file, also the masks, variances and the marked frames that we would leave out."""
+    frames = find_frames(arguments, config, marked_too=by_swarp)
+    files = {frame.file_index: frame.file for frame in frames if by_swarp and not frame.selector}
+    for index, name in files.items():
         own = [frame for frame in frames if frame.file_index == index]
         if len(own) != len(selection.images_of(scan(name))):
             raise SwarpClipError(f"{name}: SWarp counts all its planes as frames; name those it stacked as FILE[n]")

@@ -90,10 +90,11 @@ def _check_keywords(config: Config) -> None:
 
 def _check_astrometry(frames: Sequence[Frame], config: Config) -> None:
     off_sky = [frame.name for frame in frames if frame.astrometry.system is None]
-    if off_sky and not is_flat(config) and (config["RESAMPLE"] or len(off_sky) < len(frames)):
+    unplaced = config["RESAMPLE"] and not all(frame.registered for frame in frames)
+    if off_sky and not is_flat(config) and (unplaced or len(off_sky) < len(frames)):
         raise SwarpClipError(
-            f"{some(off_sky)}: no celestial WCS; add a {config['HEADER_SUFFIX'] or '.head'} file, or use "
-            "CELESTIAL_TYPE PIXEL to stack in pixel coordinates"
+            f"{some(off_sky)}: no celestial WCS; run matchframes first, add a {config['HEADER_SUFFIX'] or '.head'} "
+            "file, or use CELESTIAL_TYPE PIXEL to stack in pixel coordinates"
         )
     for frame in frames if config["RESAMPLE"] else ():
         with blaming(frame.name + (f" with {frame.head}" if frame.head else "")):
