@@ -1,0 +1,73 @@
+"""A frame's sky-subtracted pixels and its sources, on the sky and noise that swarp-clip itself measures."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from swarpclip.arrays import Box, Image
+from swarpclip.formats.swarp.config import Config
+from swarpclip.frames import noise
+from swarpclip.frames.frame import Frame
+from swarpclip.frames.reader import FrameReader
+from swarpclip.stacking.sky import surface_through
+from swarpclip.stars.finding import Sources, apparent_saturation, find_peaks, measure_sources, stellar
+
+UNKNOWN_SATURATION = 1e37
+_STRIP_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Detected:
+    """A frame's unsaturated sources. `noise` and `ceiling`, the saturation level above the sky, are in its counts."""
+
+    frame: Frame
+    reader: FrameReader
+    noise: float
+    ceiling: float
+    sources: Sources
+
+
+def without_saturation_guess(config: Config) -> Config:
+    """SWarp's default saturation level would hide the brightest stars of any frame in other units."""
+    if config.is_default("SATLEV_DEFAULT"):
+        config = copy.deepcopy(config)
+        config.set("SATLEV_DEFAULT", UNKNOWN_SATURATION)
+    return config
+
+
+def sky_subtracted(frame: Frame) -> tuple[FrameReader, noise.Noise] | None:
+    """A reader that takes the sky away, and that sky. None for a frame without noise."""
+    reader = noise.raw_reader(frame)
+    sky = noise.measure(reader, frame.options)
+    if sky is None or not sky.sigma > 0:
+        return None
+    return replace(reader, sky=surface_through(sky.levels, sky.mesh)), sky
+
+
+def pixels(reader: FrameReader) -> Image:
+    """The whole frame, with NaN for bad pixels."""
+    box = Box.of_shape(reader.image.shape)
+    image = np.empty(box.shape, np.float32)
+    for strip in box.tiles(box.width, _STRIP_ROWS):
+        values, weights, held = reader.read(strip)
+        part = image[strip.within(box)]
+        part[:] = values[strip.within(held)]
+        part[~(weights[strip.within(held)] > 0)] = np.nan
+    return image
+
+
+def detect(frame: Frame) -> Detected | None:
+    """None for a frame without noise or without sources."""
+    if (found := sky_subtracted(frame)) is None:
+        return None
+    reader, sky = found
+    image = pixels(reader)
+    peaks, ceiling = find_peaks(image, sky.sigma), frame.saturation - sky.level
+    sources = measure_sources(image, peaks, ceiling)
+    if len(sources) == 0:
+        return None
+    # Headers often lack the saturation level, or state one that the detector never reaches.
+    flat = apparent_saturation(image, peaks, float(np.median(sources.fwhm[stellar(sources, sky.sigma)])))
+    ceiling = min(ceiling, flat)
+    return Detected(frame, reader, sky.sigma, ceiling, sources[sources.peak < ceiling])
