@@ -37,5 +37,9 @@ def run_command(program: str, command: click.Command) -> NoReturn:
             raise SwarpClipError(f"{error.format_message().rstrip('.')}; see {program} --help") from None
         except click.Abort as abort:
             raise abort.__cause__ or KeyboardInterrupt from None
+        except SystemExit as leaving:  # click answers a broken pipe with the status 1, which is a verdict here.
+            if isinstance(leaving.__context__, BrokenPipeError):
+                raise leaving.__context__ from None
+            raise
 
     console.run(program, body)

@@ -10,10 +10,21 @@ from collections.abc import Iterable, Iterator
 from types import TracebackType
 from typing import BinaryIO, Self
 
-from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.errors import SwarpClipError, blaming, describe
 
 _HOST = f"{zlib.crc32(os.uname().nodename.encode()):08x}"
 _PART = re.compile(rf"\..*\.{_HOST}-(\d{{1,9}})-[0-9a-f]{{8}}\.part", re.DOTALL)
+_records: list[list[str]] = []
+
+
+@contextlib.contextmanager
+def recording(written: list[str]) -> Iterator[None]:
+    """Add to the list the name of every output that is put in place inside the block."""
+    _records.append(written)
+    try:
+        yield
+    finally:
+        _records.pop()
 
 
 def _identity(path: str) -> tuple[int, int] | None:
@@ -93,14 +104,17 @@ class Outputs:
             if len(os.fsencode(name)) > os.pathconf(folder, "PC_NAME_MAX"):
                 raise SwarpClipError("the name is too long")
 
-    def scratch(self, path: str) -> str:
-        """The absolute name of a new, empty, hidden file beside `path`, which is gone when the block ends."""
-        folder, name = os.path.split(os.path.realpath(path))
+    def _hidden_name(self, final: str) -> str:
+        folder, name = os.path.split(final)
         if folder not in self._folders:
             self._folders.add(folder)
             _remove_abandoned(folder)
-        part = os.path.join(folder, f".{name[:48]}.{_HOST}-{os.getpid()}-{os.urandom(4).hex()}.part")
-        self._hidden.append(part)
+        self._hidden.append(os.path.join(folder, f".{name[:48]}.{_HOST}-{os.getpid()}-{os.urandom(4).hex()}.part"))
+        return self._hidden[-1]
+
+    def scratch(self, path: str) -> str:
+        """The absolute name of a new, empty, hidden file beside `path`, which is gone when the block ends."""
+        part = self._hidden_name(os.path.realpath(path))
         with blaming(f"cannot write {path}"):
             os.close(os.open(part, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
         return part
@@ -124,16 +138,33 @@ class Outputs:
             with blaming(f"cannot write {path}"):
                 raise
 
+    def _put_in_place(self) -> None:
+        """The earlier files all leave before the first new one comes, so that no kill can leave a mixture.
+
+        The first file reserved is the one that Make watches: it leaves first and arrives last.
+        """
+        earlier = [final for final in self._parts if os.path.isfile(final)] if len(self._parts) > 1 else []
+        moves = [(final, final, self._hidden_name(final)) for final in earlier]
+        moves += [(final, part, final) for final, part in reversed(self._parts.items())]
+        for done, (final, source, target) in enumerate(moves):
+            try:
+                os.replace(source, target)
+            except OSError as error:
+                for _, origin, place in reversed(moves[:done]):
+                    with contextlib.suppress(OSError):
+                        os.replace(place, origin)
+                raise SwarpClipError(f"cannot write {final}: {describe(error)}") from None
+        for record in _records:
+            record.extend(self._names)
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, _error: object, _trace: TracebackType | None) -> None:
         with _uninterrupted():
             try:
-                # The first file reserved is the one that Make watches, so it arrives last.
-                for final, part in reversed(self._parts.items() if kind is None else ()):
-                    with blaming(f"cannot write {final}"):
-                        os.replace(part, final)
+                if kind is None:
+                    self._put_in_place()
             finally:
                 for part in self._hidden:
                     with contextlib.suppress(OSError):
