@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from astropy.io import fits
 from support import run
 from support.frames import write_field
 from support.swarp import assert_same_stack, ours, read_stack
-from swarpclip.jit import lanes
+from swarpclip.jit import cache, lanes, probe, toolchain
 from swarpclip.jit.kernel import kernel
 from swarpclip.kernels import combination
 from swarpclip.stacking.combine import sorting_network
@@ -20,24 +21,22 @@ from swarpclip.stacking.combine import sorting_network
 SCRIPT = """
 import logging, sys
 logging.basicConfig(level="INFO")
-import numpy as np
-from swarpclip.kernels.weights import least_in_footprint
-weight = np.arange(64, 0, -1, dtype="f4")[:32].reshape(4, 8)
-least_in_footprint(weight, (0,), (0, 1))
-print(weight[0, 0], "numba" in sys.modules)
+from swarpclip.jit import linked
+linked.check()
+print("numba" in sys.modules)
 """
 
 
-def start(**variables):
+def start(prelude="", **variables):
     env = {key: value for key, value in os.environ.items() if "CACHE" not in key} | variables
     return subprocess.Popen(
-        [sys.executable, "-c", SCRIPT], env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        [sys.executable, "-c", prelude + SCRIPT], env=env, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     )
 
 
 def compiled(process):
     out, err = process.communicate()
-    assert out.split() == ["56.0", str("compiling" in err)], err
+    assert out.split() == [str("compiling" in err)], err
     return "compiling" in err
 
 
@@ -53,6 +52,59 @@ def test_without_a_home_the_cache_is_a_private_temporary_folder(tmp_path):
     (folder,) = tmp_path.iterdir()
     folder.chmod(0o777)
     assert compiled(start(HOME="/dev/null", TMPDIR=str(tmp_path), NUMBA_DISABLE_JIT="1"))
+
+
+def test_code_made_without_optimisation_never_serves_a_usual_run():
+    assert compiled(start(XDG_CACHE_HOME="cache", NUMBA_OPT="0"))
+    slow = set(Path("cache/swarp-clip").glob("*.kernel"))
+    assert compiled(start("import numba; numba.config.OPT = type(numba.config.OPT)(0)", XDG_CACHE_HOME="cache"))
+    assert set(Path("cache/swarp-clip").glob("*.kernel")) == slow != set()
+
+
+@pytest.fixture
+def file_name(monkeypatch):
+    """The name under which a process started now would look for a kernel."""
+    monkeypatch.setattr(toolchain, "identity", toolchain.identity.__wrapped__)
+    return lambda: cache._file_name(probe.probe, ())
+
+
+@pytest.mark.parametrize(
+    ("variable", "counts"),
+    [
+        ("NUMBA_OPT", True),
+        ("NUMBA_LOOP_VECTORIZE", True),
+        ("NUMBA_BOUNDSCHECK", True),
+        ("NUMBA_SETTING_OF_A_LATER_RELEASE", True),
+        ("LLVMLITE_ENABLE_IR_LAYER_TYPED_POINTERS", True),
+        ("NUMBA_NUM_THREADS", False),
+        ("NUMBA_CACHE_DIR", False),
+    ],
+)
+def test_the_key_covers_the_variables_that_change_code(variable, counts, file_name, monkeypatch):
+    monkeypatch.delenv(variable, raising=False)
+    usual = file_name()
+    monkeypatch.setenv(variable, "0")
+    assert (file_name() != usual) == counts
+
+
+def test_the_key_covers_the_configuration_file(file_name):
+    names = {file_name()}
+    for level in (0, 1):
+        Path(".numba_config.yaml").write_text(f"opt: {level}\n")
+        names.add(file_name())
+    assert len(names) == 3
+
+
+@pytest.mark.parametrize("package", ["numba", "llvmlite"])
+def test_the_key_covers_the_versions(package, file_name, monkeypatch, tmp_path):
+    usual = file_name()
+    assert version(package) in toolchain._version(package)
+    Path(package).mkdir()
+    Path(package, "__init__.py").touch()
+    monkeypatch.syspath_prepend(tmp_path)
+    assert toolchain._version(package) == version(package)
+    Path(package, "_version.py").write_text("version = '99.0'")
+    assert file_name() != usual
 
 
 def test_a_processor_without_avx_gives_the_same_stack():

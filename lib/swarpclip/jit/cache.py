@@ -9,10 +9,11 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from swarpclip.jit import toolchain
 from swarpclip.jit.registry import Signature
 from swarpclip.reporting import log
 
-_SHARED_SOURCES = ("kernel.py", "compiler.py", "lowering.py", "lanes.py", "system.py")
+_SHARED_SOURCES = ("linked.py", "compiler.py", "lowering.py", "lanes.py", "system.py")
 _engines: list[Any] = []  # Linked code lives as long as its engine.
 
 
@@ -57,10 +58,14 @@ def sources_of(function: Callable[..., Any]) -> bytes:
     return b"".join(map(_source_digest, [*shared, str(sys.modules[function.__module__].__file__)]))
 
 
+def _key(function: Callable[..., Any], facts: object) -> str:
+    digest = hashlib.sha256(repr((facts, toolchain.identity())).encode() + sources_of(function))
+    return f"{function.__name__}-{digest.hexdigest()[:24]}"
+
+
 def _file_name(function: Callable[..., Any], signature: Signature) -> str:
     facts = (signature, _processor(), _llvm().llvm_version_info, _llvm().get_process_triple())
-    digest = hashlib.sha256(repr(facts).encode() + sources_of(function))
-    return f"{function.__name__}-{digest.hexdigest()[:24]}.kernel"
+    return f"{_key(function, facts)}.kernel"
 
 
 def _candidates() -> Iterator[str]:
@@ -75,6 +80,17 @@ def _candidates() -> Iterator[str]:
         status = os.lstat(private)
         if status.st_uid == os.getuid() and not status.st_mode & 0o077:
             yield private
+
+
+def folder_for(function: Callable[..., Any], facts: object) -> str | None:
+    """A writable folder that only this kernel, with these facts about it, uses."""
+    for parent in _candidates():
+        folder = os.path.join(parent, _key(function, facts))
+        with contextlib.suppress(OSError):
+            os.makedirs(folder, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
 
 
 def _read(path: str) -> bytes | None:
@@ -130,7 +146,8 @@ def _code(function: Callable[..., Any], signature: Signature) -> bytes:
                 fcntl.flock(lock, fcntl.LOCK_EX)
             if not (code := _read(path)):
                 code = _compile(function, signature, folder)
-                _store(path, code)
+                if toolchain.is_as_identified():
+                    _store(path, code)
             return code
         finally:
             os.close(lock)
@@ -144,4 +161,6 @@ def address_of(function: Callable[..., Any], signature: Signature) -> int:
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)
-    return int(engine.get_function_address("entry"))
+    if not (address := int(engine.get_function_address("entry"))):
+        raise RuntimeError(f"the object file of {function.__name__} could not be linked")
+    return address

@@ -1,6 +1,7 @@
 """Turn a kernel into an object file that needs nothing but the C library. Imported only to compile."""
 
 import ctypes
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 from numba.np.arrayobj import populate_array
 
-from swarpclip.jit import lowering
+from swarpclip.jit import lowering, toolchain
 from swarpclip.jit.registry import Signature, helpers
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
@@ -41,7 +42,7 @@ def _array(context: Any, builder: Any, kind: Any, take: Callable[[], Any]) -> An
 
 
 def _unpacker(signature: Signature) -> Any:
-    """An intrinsic that rebuilds the arguments from the 64-bit words that `Kernel` packs."""
+    """An intrinsic that rebuilds the arguments from the 64-bit words of `linked.describe`."""
     kinds = [_numba_type(*kind) for kind in signature]
     arguments = types.Tuple(kinds)
 
@@ -70,6 +71,14 @@ def _check_self_contained(module: Any, name: str) -> None:
             raise TypeError(f"the kernel {name} needs {symbol.name} from Numba's run-time library")
 
 
+def _check_convention(entry: Any) -> None:
+    """A call with other arguments than these would crash, not raise."""
+    if [argument.type.is_pointer for argument in entry.arguments] != [True] * 3 or not re.search(
+        r"^define [^@]*\bi32 @", str(entry), re.MULTILINE
+    ):
+        raise TypeError("Numba's functions have another calling convention")
+
+
 def object_code(function: Callable[..., Any], signature: Signature, machine: Any) -> bytes:
     """Machine code whose symbol `entry` runs `function`."""
     for new in {function, *helpers} - _registered:
@@ -80,13 +89,11 @@ def object_code(function: Callable[..., Any], signature: Signature, machine: Any
     def entry(words: Any) -> int:
         return lowering.as_status(function(*unpack(words)))
 
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
-    try:
+    with toolchain.configured(DISABLE_JIT=False):
         compiled = numba.njit(types.int64(types.CPointer(types.int64)), no_cpython_wrapper=True, **_OPTIONS)(entry)
-    finally:
-        numba.config.DISABLE_JIT = disabled
     (result,) = compiled.overloads.values()
     module = llvm.parse_assembly(result.library.get_llvm_str())
     module.get_function(result.fndesc.mangled_name).name = "entry"
+    _check_convention(module.get_function("entry"))
     _check_self_contained(module, function.__name__)
     return bytes(machine.emit_object(module))

@@ -1,7 +1,7 @@
 """Kernels: plain Python loops that Numba compiles once, and that later runs load without importing Numba.
 
 Numba's own cache needs Numba's whole compiler in memory, which costs more time than stacking several large frames.
-So the machine code is stored as an object file, linked by llvmlite and called through ctypes, without the GIL.
+So the machine code is stored as an object file (`linked`). Where that fails, Numba runs the kernel (`fallback`).
 
 Rules for a `@kernel` function:
 - Arguments are C-contiguous native-endian arrays, ints, floats, bools, or tuples of ints. It is compiled for each
@@ -10,27 +10,21 @@ Rules for a `@kernel` function:
 - It calls only `@inline` functions of its own module, `lanes` and `system`, whose sources key the cache.
 """
 
-import ctypes
-import struct
+import functools
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
-import numpy as np
-
-from swarpclip.jit import cache
+from swarpclip.jit import cache, linked
 from swarpclip.jit.registry import Signature, helpers
+from swarpclip.reporting import log
 
 P = ParamSpec("P")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Numba's calling convention: status = entry(&result, &exception, argument).
-_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
-# NumPy's C interface keeps an array's data pointer right after the object header. The kernel fetches it from there,
-# since asking Python for it costs more than all the rest of a call.
-_DATA_FIELD = object.__basicsize__
-_Result = ctypes.c_int64 * 2
 _loading = threading.Lock()
+_faults: list[str] = []  # Why kernels of this process fell back.
 
 
 def inline(function: F) -> F:
@@ -39,48 +33,61 @@ def inline(function: F) -> F:
     return function
 
 
+def _fall_back(cause: Exception | str) -> None:
+    first_line = str(cause).strip().partition("\n")[0]
+    _faults.append(first_line or type(cause).__name__)
+    if len(_faults) == 1:
+        log.info(
+            "falling back to ordinary Numba compilation, which is slower and gives the same results (%s); "
+            "the quick loader is tested with Numba 0.61 to 0.68",
+            _faults[0],
+        )
+
+
+@functools.cache
+def _can_link() -> bool:
+    if os.environ.get("SWARPCLIP_PLAIN_NUMBA", "0") not in ("", "0"):
+        _fall_back("SWARPCLIP_PLAIN_NUMBA is set")
+        return False
+    try:
+        linked.check()
+    except Exception as error:  # Another release of a dependency may fail in any way.
+        _fall_back(error)
+        return False
+    return True
+
+
+def _entry(function: Callable[..., Any], signature: Signature, words: list[Any]) -> linked.Entry:
+    if _can_link():
+        try:
+            return linked.load(function, signature, words)
+        except Exception as error:
+            _fall_back(error)
+    from swarpclip.jit import fallback
+
+    run = fallback.load(function, signature)
+    return lambda args, _words: run(args)
+
+
 class Kernel(Generic[P]):
     """A function, and its machine code for each combination of argument types met so far."""
 
     def __init__(self, function: Callable[P, int | None]) -> None:
         self.function = function
         cache.sources_of(function)
-        self._entries: dict[Signature, tuple[Any, struct.Struct]] = {}
+        self._entries: dict[Signature, linked.Entry] = {}
 
-    def _load(self, signature: Signature, words: list[int | float]) -> tuple[Any, struct.Struct]:
+    def _load(self, signature: Signature, words: list[Any]) -> linked.Entry:
         with _loading:
             if signature not in self._entries:
-                layout = struct.Struct("".join("d" if isinstance(word, float) else "q" for word in words))
-                self._entries[signature] = _ENTRY(cache.address_of(self.function, signature)), layout
+                self._entries[signature] = _entry(self.function, signature, words)
         return self._entries[signature]
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> int:
         if kwargs:
             raise TypeError("kernels take positional arguments only")
-        kinds: list[tuple[str, int]] = []
-        words: list[Any] = []
-        for argument in args:
-            if isinstance(argument, np.ndarray):
-                if not (argument.flags.c_contiguous and argument.dtype.isnative):
-                    raise TypeError(f"{self.function.__name__} needs contiguous arrays in native byte order")
-                kinds.append((argument.dtype.char, argument.ndim))
-                words.append(id(argument) + _DATA_FIELD)
-                words += argument.shape
-            elif isinstance(argument, tuple):
-                kinds.append(("tuple", len(argument)))
-                words += argument
-            elif isinstance(argument, float | np.floating):
-                kinds.append(("float", 0))
-                words.append(float(argument))
-            else:
-                kinds.append(("int", 0))
-                words.append(bool(argument) if isinstance(argument, np.bool_) else argument)
-        signature = tuple(kinds)
-        entry, layout = self._entries.get(signature) or self._load(signature, words)
-        result = _Result()
-        if entry(result, ctypes.byref(result, 8), layout.pack(*words)) > 0:
-            raise RuntimeError(f"the kernel {self.function.__name__} raised an exception")
-        return int(result[0])
+        signature, words = linked.describe(self.function.__name__, args)
+        return (self._entries.get(signature) or self._load(signature, words))(args, words)
 
 
 def kernel(function: Callable[P, int | None]) -> Kernel[P]:
