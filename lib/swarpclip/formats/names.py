@@ -11,7 +11,9 @@ MASK_SUFFIX = ".mask.fits"
 MASKED_WEIGHT_SUFFIX = ".masked.weight.fits"
 PRODUCT_KEY = "SWCLPROD"  # This card marks masks and weight maps that we wrote.
 
-_PACKED = re.compile(r"\.(fz|gz)$", re.IGNORECASE)
+PACKINGS = (".fz", ".gz", ".bz2", ".xz", ".zip", ".Z")  # A .Z is not read, but is found, to be told so.
+
+_PACKED = re.compile(rf"({'|'.join(map(re.escape, PACKINGS))})$", re.IGNORECASE)
 
 
 def unpacked_name(path: str) -> str:
@@ -19,14 +21,14 @@ def unpacked_name(path: str) -> str:
 
 
 def stem(path: str) -> str:
-    """`dir/NAME` for `dir/NAME.fits[.fz|.gz]`, whatever the usual ending."""
+    """`dir/NAME` for `dir/NAME.fits`, packed or not and whatever the usual ending."""
     return os.path.splitext(unpacked_name(path))[0]
 
 
 def companions(path: str, suffix: str) -> list[str]:
     """The names under which to look for a file with this suffix; the last forms are SWarp's for compressed files."""
     stems = dict.fromkeys((stem(path), os.path.splitext(path)[0]))
-    return [base + suffix + packing for base in stems for packing in ("", ".fz", ".gz")]
+    return [base + suffix + packing for base in stems for packing in ("", *PACKINGS)]
 
 
 def find_companion(path: str, suffix: str) -> str | None:

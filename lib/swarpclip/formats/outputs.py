@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import signal
+import stat
 import threading
 import zlib
 from collections.abc import Iterable, Iterator
@@ -50,6 +51,16 @@ def check_room(path: str, size: int) -> None:
         )
 
 
+def _remove(path: str) -> None:
+    with contextlib.suppress(OSError):
+        if stat.S_ISDIR(os.lstat(path).st_mode):
+            import shutil
+
+            shutil.rmtree(path)
+        else:
+            os.unlink(path)
+
+
 def _remove_abandoned(folder: str) -> None:
     """Delete the partial files of runs on this machine that were killed."""
     with contextlib.suppress(OSError):
@@ -58,7 +69,9 @@ def _remove_abandoned(folder: str) -> None:
                 try:
                     os.kill(int(match[1]), 0)
                 except ProcessLookupError:
-                    os.unlink(os.path.join(folder, name))
+                    _remove(os.path.join(folder, name))
+                except PermissionError:
+                    pass  # It runs, under another user.
 
 
 @contextlib.contextmanager
@@ -119,6 +132,13 @@ class Outputs:
             os.close(os.open(part, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
         return part
 
+    def scratch_folder(self, path: str) -> str:
+        """The absolute name of a new hidden folder beside `path`, gone with its content when the block ends."""
+        folder = self._hidden_name(os.path.realpath(path))
+        with blaming(f"cannot write {path}"):
+            os.mkdir(folder)
+        return folder
+
     def reserve(self, path: str) -> str:
         """Check `path`, and return the absolute name of an empty file to write instead."""
         self.check(path)
@@ -132,7 +152,7 @@ class Outputs:
         """A file to write `path` through, reserved now if it was not before. System errors name `path`."""
         part = self._names.get(path) or self.reserve(path)
         try:
-            with open(part, "wb") as file:
+            with open(part, "wb" if is_stream(part) else "w+b") as file:
                 yield file
         except OSError:
             with blaming(f"cannot write {path}"):
@@ -167,5 +187,4 @@ class Outputs:
                     self._put_in_place()
             finally:
                 for part in self._hidden:
-                    with contextlib.suppress(OSError):
-                        os.unlink(part)
+                    _remove(part)

@@ -6,6 +6,7 @@ import numpy as np
 
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats.fits.bintable import columns
 from swarpclip.formats.fits.cards import Header, integer, number, optional_number, word
 from swarpclip.formats.fits.hdus import Hdu, scan
 from swarpclip.formats.fits.storage import opened
@@ -15,33 +16,21 @@ from swarpclip.psf.model import PsfModel, Variable, exponents
 MAX_VARIABLES = 16
 MAX_SIDE = 2048
 _POSITION = re.compile(r"([XY])[A-Z]*_(IMAGE|WORLD|FOCAL|MAMA)(_DBL)?|([XY])")
-_FORM = re.compile(r"(\d{0,12})([LXBIJKAEDCMPQ]).*")
-_BITS = dict(zip("LXBIJKAEDCMPQ", (8, 1, 8, 16, 32, 64, 8, 32, 64, 64, 128, 64, 128), strict=True))
 
 
-def _column(header: Header) -> int | None:
-    """The number of the column PSF_MASK, if this is a table that has one."""
-    names = (key for key in header if re.fullmatch(r"TTYPE[1-9]\d{0,2}", key) and word(header, key) == "PSF_MASK")
-    return next((int(key[5:]) for key in names), None)
-
-
-def _form(header: Header, column: int) -> tuple[int, str]:
-    match = _FORM.fullmatch(word(header, f"TFORM{column}"))
-    if match is None:
-        raise SwarpClipError(f"the card TFORM{column} is missing or damaged")
-    return int(match[1] or 1), match[2]
+def _has_model(header: Header) -> bool:
+    return any(key.startswith("TTYPE") and word(header, key) == "PSF_MASK" for key in header)
 
 
 def _planes(header: Header, row: bytes) -> Array:
     """PSF_MASK as [term, y, x]."""
-    column = _column(header) or 0
-    start = sum(-(-repeat * _BITS[kind] // 8) for repeat, kind in (_form(header, n) for n in range(1, column)))
-    repeat, kind = _form(header, column)
-    if kind not in "ED":
+    column = next((column for column in columns(header) if column.name == "PSF_MASK"), None)
+    if column is None or column.letter not in "ED":
         raise SwarpClipError("the column PSF_MASK does not hold floating-point numbers")
-    if start + repeat * _BITS[kind] // 8 > len(row):
+    repeat = column.repeat
+    if column.start + column.size > len(row):
         raise SwarpClipError("the table is shorter than its column PSF_MASK")
-    axes = [int(size) for size in re.findall(r"\d{1,9}", word(header, f"TDIM{column}"))]
+    axes = [int(size) for size in re.findall(r"\d{1,9}", word(header, f"TDIM{column.number}"))]
     if len(axes) < 2:
         axes = [integer(header, "PSFAXIS1"), integer(header, "PSFAXIS2")]
     width, height = axes[:2]
@@ -49,7 +38,7 @@ def _planes(header: Header, row: bytes) -> Array:
         raise SwarpClipError(f"the model is {width}x{height}; its sides must be 3 to {MAX_SIDE} pixels")
     if repeat == 0 or repeat % (width * height):
         raise SwarpClipError(f"the {repeat} values of PSF_MASK do not make images of {width}x{height}")
-    return np.frombuffer(row, ">f4" if kind == "E" else ">f8", repeat, start).reshape(-1, height, width)
+    return np.frombuffer(row, ">f4" if column.letter == "E" else ">f8", repeat, column.start).reshape(-1, height, width)
 
 
 def _variable(header: Header, index: int) -> Variable:
@@ -108,13 +97,13 @@ def _row(path: str, table: Hdu) -> bytes:
 
 def is_model(name: str) -> bool:
     """Whether a file holds PSFEx models, whatever it is called."""
-    return any(_column(hdu.header) for hdu in scan(split_selector(name)[0]))
+    return any(_has_model(hdu.header) for hdu in scan(split_selector(name)[0]))
 
 
 def read_models(name: str) -> list[PsfModel | None]:
     """The model of each chip in order, or of chip n for `file[n]`; None where PSFEx found no stars."""
     path, selector = split_selector(name)
-    tables = {str(chip): hdu for chip, hdu in enumerate((hdu for hdu in scan(path) if _column(hdu.header)), 1)}
+    tables = {str(chip): hdu for chip, hdu in enumerate((hdu for hdu in scan(path) if _has_model(hdu.header)), 1)}
     if not tables:
         raise SwarpClipError(f"{path}: not a PSFEx model: no table has the column PSF_MASK")
     if selector and selector not in tables:

@@ -4,6 +4,8 @@ A row can only be decoded from its start, so the decoder leaves a mark every MAR
 the last value. Later reads of the same row start from the nearest mark.
 """
 
+from typing import Any
+
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Integers
@@ -13,6 +15,12 @@ from swarpclip.jit.system import leading_zeros, read_at, top_bits, word_at
 MARK_STEP = 256
 DITHER_PERIOD = 10000
 _EXACT_ZERO = -2147483646
+_SPARE_BYTES = 4  # An encoder may fill up a word. More bytes left over mean that the codes were not those written.
+
+
+def most_pixels(size: Any, block: int) -> Any:
+    """How many pixels this many bytes can hold: a block of one value takes three bits or more."""
+    return 8 * size // 3 * block
 
 
 @inline
@@ -110,7 +118,7 @@ def decode_rows(
         while x < x1:
             stop = min(x + block, row.size)
             bit, last = _block(data, bit, 8 * size, last, depth, row[x:stop])
-            if bit > 8 * size:
+            if bit > 8 * size or (stop == row.size and bit < 8 * (size - _SPARE_BYTES)):
                 return y
             x = stop
             if x % MARK_STEP == 0 and x < row.size:

@@ -1,4 +1,6 @@
-"""Rows of pixels between FITS files and arrays. A system call per row is too slow from Python."""
+"""Rows of pixels between FITS files and arrays, and their sums. A system call per row is too slow from Python."""
+
+import numpy as np
 
 from swarpclip.arrays import Array, Integers
 from swarpclip.jit.kernel import inline, kernel
@@ -33,3 +35,28 @@ def write_rows(descriptor: int, position: int, pitch: int, pixels: Array, row: I
         if write_at(descriptor, row, 0, size, position + y * pitch) != size:
             return y
     return pixels.shape[0]
+
+
+@kernel
+def sum_file(descriptor: int, position: int, size: int, buffer: Integers) -> int:
+    """The sum of the big-endian words in `size` bytes, read through a buffer of uint32; -1 if some are missing."""
+    total = 0
+    for start in range(0, size, 4 * buffer.size):
+        part = min(4 * buffer.size, size - start)
+        if read_at(descriptor, buffer, 0, part, position + start) != part:
+            return -1
+        for x in range(part // 4):
+            total += int(np.int64(big_endian(buffer[x])))
+    return total
+
+
+@kernel
+def sum_rows(words: Integers, width: int) -> int:
+    """A number that equals the sum of the uint32 words[:, :width] modulo 2^32 - 1, and is 0 only if that sum is."""
+    total = 0
+    for y in range(words.shape[0]):
+        row, part = words[y], 0
+        for x in range(width):
+            part += int(np.int64(row[x]))
+        total += (part >> 32) + (part & 0xFFFFFFFF)
+    return total

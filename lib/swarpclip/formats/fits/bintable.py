@@ -2,19 +2,52 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits import cards
-from swarpclip.formats.fits.cards import Card, format_header, padded
+from swarpclip.formats.fits.cards import Card, Header, format_header, padded
 from swarpclip.formats.fits.hdus import Hdu
 from swarpclip.formats.fits.storage import Extent
 
 _FORMS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _LETTERS = {np.dtype(code): letter for letter, code in _FORMS.items()}
-_OTHER_SIZES = {"L": 1, "C": 8, "M": 16, "P": 8, "Q": 16}
+BITS = dict(zip("LXBIJKAEDCMPQ", (8, 1, 8, 16, 32, 64, 8, 32, 64, 64, 128, 64, 128), strict=True))
+_MOST_COLUMNS = 999
+_WIDEST_ROW = 2**31 - 1  # Bytes, in a NumPy record.
+
+
+class Column(NamedTuple):
+    """`letter` is the type in TFORM, and `element` that of a variable-length array. `start` is in bytes."""
+
+    number: int
+    name: str
+    repeat: int
+    letter: str
+    element: str
+    start: int
+
+    @property
+    def size(self) -> int:
+        return -(-self.repeat * BITS[self.letter] // 8)
+
+
+def columns(header: Header) -> list[Column]:
+    """The columns that a binary table's header describes."""
+    count = cards.integer(header, "TFIELDS")
+    if not 0 <= count <= _MOST_COLUMNS:
+        raise SwarpClipError(f"TFIELDS is {count}; a table has up to {_MOST_COLUMNS} columns")
+    found: list[Column] = []
+    for number in range(1, count + 1):
+        match = re.fullmatch(r"([0-9]{0,12})([LXBIJKAEDCMPQ])(.?).*", cards.word(header, f"TFORM{number}"))
+        if match is None:
+            raise SwarpClipError(f"the card TFORM{number} is missing or damaged")
+        name, start = cards.word(header, f"TTYPE{number}"), found[-1].start + found[-1].size if found else 0
+        found.append(Column(number, name or f"COLUMN{number}", int(match[1] or 1), match[2], match[3], start))
+    return found
 
 
 def table_header(name: str, row: np.dtype, count: int, notes: Mapping[str, str], extra: Iterable[Card] = ()) -> bytes:
@@ -32,22 +65,22 @@ def padding(size: int) -> bytes:
     return bytes(padded(size) - size)
 
 
+def _field_type(column: Column) -> str:
+    if column.repeat == 1 and column.letter in _FORMS:
+        return _FORMS[column.letter]
+    return f"{'S' if column.letter == 'A' else 'V'}{column.size}"
+
+
 def row_type(hdu: Hdu) -> np.dtype:
     """The type of a table's rows. Columns of kinds that we never write come as raw bytes."""
     if cards.word(hdu.header, "XTENSION") != "BINTABLE" or len(hdu.axes) != 2:
         raise SwarpClipError(f"HDU {hdu.number} is not a binary table")
-    fields = {}
-    for number in range(1, min(cards.integer(hdu.header, "TFIELDS"), 999) + 1):
-        match = re.fullmatch(r"(\d{0,7})([ABIJKEDLCMPQ]).*", cards.word(hdu.header, f"TFORM{number}"))
-        if match is None:
-            raise SwarpClipError(f"column {number} of HDU {hdu.number} has no usable TFORM")
-        repeat, letter = int(match[1] or 1), match[2]
-        size = repeat * (1 if letter == "A" else _OTHER_SIZES.get(letter) or np.dtype(_FORMS[letter]).itemsize)
-        kind = f"S{size}" if letter == "A" else _FORMS[letter] if repeat == 1 and letter in _FORMS else f"V{size}"
-        fields[cards.word(hdu.header, f"TTYPE{number}") or f"COLUMN{number}"] = kind
-    if sum(np.dtype(kind).itemsize for kind in fields.values()) != hdu.axes[0] or not hdu.axes[0]:
+    found = columns(hdu.header)
+    if sum(column.size for column in found) != hdu.axes[0] or not 0 < hdu.axes[0] <= _WIDEST_ROW:
         raise SwarpClipError(f"the columns of HDU {hdu.number} do not add up to its width")
-    return np.dtype(list(fields.items()))
+    if len({column.name for column in found}) < len(found):
+        raise SwarpClipError(f"two columns of HDU {hdu.number} have one name")
+    return np.dtype([(column.name, _field_type(column)) for column in found])
 
 
 def read_rows(content: Extent, hdu: Hdu, first: int = 0, count: int | None = None) -> Array:

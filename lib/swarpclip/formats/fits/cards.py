@@ -162,10 +162,15 @@ def padded(size: int) -> int:
     return -(-size // BLOCK) * BLOCK
 
 
+def close_header(text: str) -> bytes:
+    """Formatted cards with END and padding. The block of END has room for CHECKSUM and DATASUM, which come last."""
+    size = padded(len(text) + 3 * CARD)
+    return (text.ljust(size - BLOCK) + "END").ljust(size).encode("ascii")
+
+
 def format_header(cards: Iterable[Card]) -> bytes:
     """A whole header. A repeated key keeps its first place and its last value."""
-    formatted = {card.key: format_card(card) for card in cards}
+    formatted = {card.key: format_card(card) for card in cards if card.key not in ("CHECKSUM", "DATASUM")}
     if any(len(text) > CARD for text in formatted.values()):
         formatted["LONGSTRN"] = format_card(Card("LONGSTRN", "OGIP 1.0", "Long strings go on in CONTINUE cards"))
-    text = "".join(formatted.values()) + "END".ljust(CARD)
-    return text.ljust(padded(len(text))).encode("ascii")
+    return close_header("".join(formatted.values()))

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits import cards
@@ -35,6 +36,9 @@ class Plane:
     bzero: float = 0.0
     blank: int | None = None
     tiling: Header | None = field(default=None, compare=False)  # The table's cards, if tile-compressed.
+    size: int = 0  # Of the data, in bytes.
+    datasum: int | None = None  # What the card DATASUM says that they add up to.
+    layer: int = 0  # Which plane of a cube, from 0 in the order of the file.
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,27 @@ class Hdu:
     offset: int
     axes: tuple[int, ...]
     plane: Plane | None
+    start: int = 0  # Of the header, in bytes.
+    size: int = 0  # Of the data, in bytes.
 
     @property
     def name(self) -> str:
         return cards.word(self.header, "EXTNAME")
+
+
+class Unit(NamedTuple):
+    """A header, the byte positions of it and of its data, and their size without padding."""
+
+    header: Header
+    start: int
+    offset: int
+    size: int
+
+
+def stated_sum(header: Header) -> int | None:
+    """The value of DATASUM. A blank or 0 is how writers say that they have not taken the sum."""
+    text = cards.word(header, "DATASUM")
+    return int(text) or None if re.fullmatch(r"[0-9]{1,10}", text) else None
 
 
 def read_header(content: Extent, position: int) -> tuple[Header, int]:
@@ -69,7 +90,9 @@ def read_header(content: Extent, position: int) -> tuple[Header, int]:
 
 def _axes(header: Header, prefix: str = "") -> tuple[int, ...]:
     count = cards.integer(header, prefix + "NAXIS")
-    axes = tuple(cards.integer(header, f"{prefix}NAXIS{axis}") for axis in range(1, min(count, 999) + 1))
+    if count > 999:
+        raise SwarpClipError(f"{prefix}NAXIS = {count} is more than FITS allows")
+    axes = tuple(cards.integer(header, f"{prefix}NAXIS{axis}") for axis in range(1, count + 1))
     if count < 0 or any(length < 0 for length in axes):
         raise SwarpClipError("the header gives a negative size")
     return axes
@@ -89,13 +112,14 @@ def _data_size(header: Header) -> int:
     return abs(_bitpix(header)) // 8 * max(groups, 1) * (max(heap, 0) + values)
 
 
-def _describe(name: str, path: str, number: int, header: Header, offset: int, file_size: int) -> Hdu:
+def _describe(name: str, path: str, number: int, unit: Unit, file_size: int) -> Hdu:
+    header, start, offset, size = unit
     kind = cards.word(header, "XTENSION", "IMAGE")
     compressed = kind == "BINTABLE" and header.get("ZIMAGE") is True
     prefix = "Z" if compressed else ""
     axes = _axes(header, prefix)
     if not (compressed or kind in ("IMAGE", "IUEIMAGE")) or len(axes) < 2 or 0 in axes:
-        return Hdu(number, header, offset, axes, None)
+        return Hdu(number, header, offset, axes, None, start, size)
     bitpix = _bitpix(header, prefix)
     blank = header.get("BLANK", header.get("ZBLANK")) if bitpix > 0 else None
     plane = Plane(
@@ -110,8 +134,10 @@ def _describe(name: str, path: str, number: int, header: Header, offset: int, fi
         bzero=cards.number(header, "BZERO", 0.0),
         blank=int(blank) if isinstance(blank, int | float) and math.isfinite(blank) else None,
         tiling={key: value for key, value in header.items() if STRUCTURE_KEYS.fullmatch(key)} if compressed else None,
+        size=size,
+        datasum=stated_sum(header),
     )
-    return Hdu(number, header, offset, axes, plane)
+    return Hdu(number, header, offset, axes, plane, start, size)
 
 
 def check_signature(content: Extent) -> None:
@@ -119,25 +145,30 @@ def check_signature(content: Extent) -> None:
         raise SwarpClipError("not a FITS file" if content.size else "the file is empty")
 
 
-def scan(path: str) -> list[Hdu]:
+def read_units(content: Extent) -> list[Unit]:
     """Every unit of a file, checked to be all there."""
+    check_signature(content)
+    units: list[Unit] = []
+    position = 0
+    # Whatever follows the last unit is padding, unless it starts like another.
+    while not units or (position < content.size and b"XTENSION".startswith(content.read(position, 8))):
+        header, offset = read_header(content, position)
+        size = _data_size(header)
+        if size and offset + size > content.size:
+            raise SwarpClipError(
+                f"the file is truncated: HDU {len(units)} needs {offset + size:,} bytes and there are "
+                f"{content.size:,}; copy or download it again"
+            )
+        units.append(Unit(header, position, offset, size))
+        position = offset + cards.padded(size)
+    return units
+
+
+def scan(path: str) -> list[Hdu]:
+    """Every unit of a file. What is only suspect is left to `damage`, so that scanning twice says nothing twice."""
     with blaming(path), opened(path) as content:
-        check_signature(content)
-        units: list[tuple[Header, int]] = []
-        position = 0
-        # Whatever follows the last unit is padding, unless it starts like another.
-        while not units or (position < content.size and b"XTENSION".startswith(content.read(position, 8))):
-            header, offset = read_header(content, position)
-            size = _data_size(header)
-            if size and offset + size > content.size:
-                raise SwarpClipError(
-                    f"the file is truncated: HDU {len(units)} needs {offset + size:,} bytes and there are "
-                    f"{content.size:,}; copy or download it again"
-                )
-            units.append((header, offset))
-            position = offset + cards.padded(size)
-        absolute = os.path.join(os.getcwd(), path)
+        units, absolute = read_units(content), os.path.join(os.getcwd(), path)
         return [
-            _describe(f"{path}[{number}]" if len(units) > 1 else path, absolute, number, header, offset, content.size)
-            for number, (header, offset) in enumerate(units)
+            _describe(f"{path}[{number}]" if len(units) > 1 else path, absolute, number, unit, content.size)
+            for number, unit in enumerate(units)
         ]

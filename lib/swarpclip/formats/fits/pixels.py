@@ -9,6 +9,7 @@ from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits import tiled
 from swarpclip.formats.fits.hdus import PIXEL_TYPES, Plane
 from swarpclip.formats.fits.storage import CHANGED, opened
+from swarpclip.formats.fits.tile_table import tile_table
 from swarpclip.kernels.transfer import read_rows
 from swarpclip.workspace import work_array
 
@@ -18,13 +19,14 @@ def _read_stored(plane: Plane, box: Box, out: Array) -> None:
         raise ValueError(f"cannot read {box} of {plane.name} into an array of shape {out.shape}")
     with blaming(plane.name), opened(plane.path) as content:
         content.expect_size(plane.file_size)
-        source, offset = content, plane.offset
-        if plane.tiling is not None:
-            if index := tiled.rice_rows(content, plane):
-                tiled.read_rice(content, plane, index, box, out)
-                return
-            source, offset = tiled.unpack(content, plane), 0
         pitch = plane.shape[1] * out.itemsize
+        source, offset = content, plane.offset + plane.layer * plane.shape[0] * pitch
+        if plane.tiling is not None:
+            table = tile_table(content, plane)
+            if tiled.has_rice_rows(table, plane):
+                tiled.read_rice(content, table, plane, box, out)
+                return
+            source, offset = tiled.unpack(content, table, plane), 0
         position = source.base + offset + box.y0 * pitch + box.x0 * out.itemsize
         rows = read_rows(source.descriptor, position, pitch, box.width, out.view(f"u{out.itemsize}"))
         if rows < box.height:

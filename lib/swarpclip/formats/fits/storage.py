@@ -5,13 +5,17 @@ import contextlib
 import os
 import stat
 import threading
-import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 from swarpclip.errors import SwarpClipError, describe
+from swarpclip.formats.fits import packing
+
+T = TypeVar("T")
 
 CHANGED = "the file is not as it was when the run began"
+_REMEMBERED_BYTES = 128 << 20
+_ENTRY_BYTES = 1 << 10  # What a remembered value takes at least.
 
 
 class Extent(NamedTuple):
@@ -31,10 +35,15 @@ class Extent(NamedTuple):
 
 
 class _Scratch:
-    """Unpacked data share one nameless file, so they need one descriptor and do not outlive a kill."""
+    """What the jobs of this process have learnt of their inputs.
+
+    Unpacked data share one nameless file, so they need one descriptor and do not outlive a kill.
+    """
 
     def __init__(self) -> None:
-        self.lock = threading.RLock()
+        self.lock, self.values_lock = threading.RLock(), threading.Lock()
+        self.values: dict[Hashable, tuple[Any, int]] = {}  # With their sizes, oldest first.
+        self.values_size = 0
         self.file: IO[bytes] | None = None
         self.extents: dict[Hashable, Extent] = {}
         self.jobs = 0
@@ -58,10 +67,38 @@ class _Scratch:
         if self.file:
             self.file.close()
         self.file, self.extents = None, {}
+        with self.values_lock:
+            self.values, self.values_size = {}, 0
 
 
 _scratch = _Scratch()
-atexit.register(_scratch.clear)
+
+
+def _start_afresh() -> None:
+    """A forked child has none of its parent's jobs, and must not append to the file that the parent appends to."""
+    global _scratch
+    inherited, _scratch = _scratch, _Scratch()
+    if inherited.file:
+        inherited.file.close()
+
+
+os.register_at_fork(after_in_child=_start_afresh)
+atexit.register(lambda: _scratch.clear())  # noqa: PLW0108
+
+
+def remembered(key: Hashable, make: Callable[[], T], size: Callable[[T], int] = lambda _: 0) -> T:
+    """What `make` returns, kept until `release` or until others need the room. `size` gives a value's bytes."""
+    if known := _scratch.values.get(key):
+        return known[0]
+    value = make()
+    with _scratch.values_lock:
+        values = _scratch.values
+        while _scratch.values_size > _REMEMBERED_BYTES:
+            _scratch.values_size -= values.pop(next(iter(values)))[1]
+        if key not in values:
+            values[key] = value, _ENTRY_BYTES + size(value)
+            _scratch.values_size += values[key][1]
+        return values[key][0]
 
 
 def unpacked(identity: Hashable, chunks: Callable[[], Iterable[bytes]]) -> Extent:
@@ -88,22 +125,9 @@ def release() -> None:
             _scratch.clear()
 
 
-def _gunzip(descriptor: int) -> Iterator[bytes]:
-    import gzip
-
-    try:
-        with open(descriptor, "rb", closefd=False) as file, gzip.GzipFile(fileobj=file) as stream:
-            while chunk := stream.read(1 << 22):
-                yield chunk
-    except EOFError:
-        raise SwarpClipError("the file is truncated; copy or download it again") from None
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise SwarpClipError(f"the gzip data are damaged ({error})") from None
-
-
 @contextlib.contextmanager
 def opened(path: str) -> Iterator[Extent]:
-    """The content of a file, gzipped or not."""
+    """The content of a file, packed or not."""
     if "\0" in path:
         raise SwarpClipError("not a valid file name")
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)  # Opening a pipe would otherwise wait for a writer.
@@ -111,9 +135,10 @@ def opened(path: str) -> Iterator[Extent]:
         status = os.fstat(descriptor)
         if not stat.S_ISREG(status.st_mode):
             raise SwarpClipError("is a folder, not a file" if stat.S_ISDIR(status.st_mode) else "is not a regular file")
-        identity = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
-        if os.pread(descriptor, 2, 0) == b"\x1f\x8b":
-            yield unpacked(identity, lambda: _gunzip(descriptor))
+        # Copying can restore the size and the time of modification, but not the time of the last change.
+        identity = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        if kind := packing.packing_of(os.pread(descriptor, packing.SIGNATURE_BYTES, 0)):
+            yield unpacked(identity, lambda: packing.unpacked_chunks(descriptor, kind))
         else:
             yield Extent(descriptor, 0, status.st_size, identity)
     finally:
