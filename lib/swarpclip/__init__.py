@@ -13,6 +13,8 @@ from swarpclip.version import VERSION
 if TYPE_CHECKING:
     from swarpclip.jobs.mask.result import MaskResult
     from swarpclip.jobs.mask.run import maskmap
+    from swarpclip.jobs.match.result import MatchResult
+    from swarpclip.jobs.match.run import matchframes
     from swarpclip.jobs.psftest.result import PsfTestResult
     from swarpclip.jobs.psftest.run import psfhomtest
     from swarpclip.jobs.stack.run import StackResult, stack
@@ -22,11 +24,13 @@ __version__ = VERSION
 __all__ = [
     "ClipResult",
     "MaskResult",
+    "MatchResult",
     "PsfTestResult",
     "StackResult",
     "SwarpClipError",
     "clip",
     "maskmap",
+    "matchframes",
     "psfhomtest",
     "stack",
 ]
@@ -34,6 +38,8 @@ __all__ = [
 _HOMES = {
     "jobs.mask.result": ("MaskResult",),
     "jobs.mask.run": ("maskmap",),
+    "jobs.match.result": ("MatchResult",),
+    "jobs.match.run": ("matchframes",),
     "jobs.psftest.result": ("PsfTestResult",),
     "jobs.psftest.run": ("psfhomtest",),
     "jobs.stack.run": ("stack", "StackResult"),

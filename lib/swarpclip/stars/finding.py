@@ -1,10 +1,11 @@
 """Finding the stars of one frame. Positions are array indices; images are sky-subtracted, with NaN for bad pixels."""
 
+import itertools
+import math
 from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
 
 from swarpclip.arrays import Array, Doubles, Image, Mask
 
@@ -13,6 +14,8 @@ MOST_SOURCES = 1000
 FWHM_PER_SIGMA = 2.3548
 # Narrower than this, in pixels, along any direction, is a cosmic ray or a hot pixel.
 _LEAST_SIGMA = 0.4
+# The least variance of the weight, in square pixels. A narrower one would close in on the peak pixel of a sharp star.
+_NARROWEST_WEIGHT = 1.0
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,12 @@ def cutouts(image: Image, x: Array, y: Array, radius: int) -> Doubles:
 
 def find_peaks(image: Image, noise: float) -> tuple[Array, Array]:
     """The x and y of local maxima that are wider than one pixel both ways, the highest first."""
-    filled = np.nan_to_num(image)
-    y, x = np.nonzero((filled > FAINTEST_PEAK * noise) & (filled == ndimage.maximum_filter(filled, 5)))
-    near = cutouts(filled, x, y, 1)
+    y, x = np.nonzero(image > FAINTEST_PEAK * noise)
+    for dy, dx in sorted(itertools.product(range(-2, 3), repeat=2), key=lambda step: math.hypot(*step))[1:]:
+        neighbour = image[(y + dy).clip(0, image.shape[0] - 1), (x + dx).clip(0, image.shape[1] - 1)]
+        highest = ~(neighbour > image[y, x])
+        x, y = x[highest], y[highest]
+    near = np.nan_to_num(cutouts(image, x, y, 1))
     peak = near[:, 1, 1]
     wide = np.minimum(near[:, 0, 1] + near[:, 2, 1], near[:, 1, 0] + near[:, 1, 2]) > 0.15 * peak
     order = np.argsort(-peak[wide], kind="stable")
@@ -62,13 +68,17 @@ def _shapes(image: Image, x: Array, y: Array, radius: int) -> Sources:
     with np.errstate(all="ignore"):
         for _ in range(25):
             u, v = steps - dx[:, None], steps - dy[:, None]
-            gx, gy = np.exp(-0.5 * u**2 / variance[:, None]), np.exp(-0.5 * v**2 / variance[:, None])
+            weight = np.maximum(variance, _NARROWEST_WEIGHT)
+            gx, gy = np.exp(-0.5 * u**2 / weight[:, None]), np.exp(-0.5 * v**2 / weight[:, None])
             # moment[k, j, i] is the weighted mean of v^j u^i.
             moment = np.stack([gy, gy * v, gy * v * v], 1) @ stamps @ np.stack([gx, gx * u, gx * u * u], 2)
             moment /= moment[:, :1, :1].copy()
             dx, dy = dx + 1.5 * moment[:, 0, 1], dy + 1.5 * moment[:, 1, 0]
-            previous, variance = variance, np.clip(moment[:, 0, 2] + moment[:, 2, 0], 0.1, (radius / 2) ** 2)
-        stretch = (moment[:, 0, 2] - moment[:, 2, 0] + 2j * moment[:, 1, 1]) / variance
+            spread = moment[:, 0, 2] + moment[:, 2, 0]
+            # Under a weight that is wider than it, a Gaussian has 2 / spread = 1 / variance + 1 / weight.
+            own = np.where(spread < _NARROWEST_WEIGHT, spread / (2 - spread / _NARROWEST_WEIGHT), spread)
+            previous, variance = variance, np.clip(own, 0.1, (radius / 2) ** 2)
+        stretch = (moment[:, 0, 2] - moment[:, 2, 0] + 2j * moment[:, 1, 1]) / spread
         core = u[:, None, :] ** 2 + v[:, :, None] ** 2 <= 4 * variance[:, None, None] + 1
         good = (np.abs(variance / previous - 1) < 0.02) & (dx**2 + dy**2 < 2 * variance + 0.5)
         good &= (variance * (1 - np.abs(stretch)) > _LEAST_SIGMA**2) & ~(bad & core).any(axis=(1, 2))

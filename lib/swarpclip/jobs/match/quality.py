@@ -1,0 +1,68 @@
+"""Which frames do not belong in a stack, and why."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from swarpclip.arrays import Array, Mask
+from swarpclip.stars.blobs import Blobs, typical_stars
+from swarpclip.stars.positions import Solution
+
+# Against the median frame. Seeing that scatters by 20% passes the first once in 50,000 frames.
+MOST_WIDTH = 2.2
+MOST_ELONGATION = 1.5
+_POINTLIKE = 0.1  # The share by which a single star may be wider than its frame's usual one, beside noise.
+_SIZED = 100.0  # The significance beyond which a width is no better known.
+
+
+class StarShape(NamedTuple):
+    """The FWHM of a frame's stars in its pixels, and the ratio of their axes, in core or wings. NaN without stars."""
+
+    fwhm: float
+    elongation: float
+
+
+def _shared_stretch(stretch: Array) -> float:
+    """Neighbours and noise stretch a star too, but each in its own direction: only what exceeds the error counts."""
+    middle = complex(np.median(stretch.real), np.median(stretch.imag))
+    error = 1.5 * np.median(np.abs(stretch - middle)) / math.sqrt(len(stretch))
+    return min(max(abs(middle) - 2 * error, 0), 0.95)
+
+
+def shape_of(stars: Blobs) -> StarShape:
+    if len(stars) == 0:
+        return StarShape(math.nan, math.nan)
+    core, wings = (_shared_stretch(one) if len(stars) >= 3 else 0.0 for one in (stars.stretch, stars.outer_stretch))
+    # Moments under a window as wide as the star show the root of the ratio that they show under a far wider one.
+    ratio = max((1 + core) / (1 - core), math.sqrt((1 + wings) / (1 - wings)))
+    return StarShape(float(np.median(stars.fwhm)), ratio)
+
+
+def pointlike(seen: Mapping[int, Blobs], solution: Solution) -> Mask:
+    """Which of the common stars are, in all frames together, as narrow as single stars are."""
+    weight, excess = np.zeros((2, len(solution.stars)))
+    for index, own in solution.agreements.items():
+        blobs = seen[index][own.sources]
+        ratio = blobs.fwhm / shape_of(typical_stars(blobs)).fwhm
+        sized = np.isfinite(ratio) * np.minimum(blobs.significance, _SIZED) ** 2
+        weight[own.stars] += sized
+        excess[own.stars] += sized * np.nan_to_num(ratio - 1)
+    return excess < _POINTLIKE * weight + 4 * np.sqrt(weight)
+
+
+def typical(shapes: Mapping[int, StarShape], pixels: Mapping[int, float]) -> StarShape:
+    """The median shape, or the better of the two in the middle; its FWHM is in the unit of `pixels`."""
+    table = np.array([(shape.fwhm * pixels[index], shape.elongation) for index, shape in shapes.items()])
+    table = np.sort(table[np.isfinite(table[:, 0])], axis=0)
+    return StarShape(*table[(len(table) - 1) // 2]) if len(table) else StarShape(math.nan, math.nan)
+
+
+def fault(shape: StarShape, usual: StarShape, pixel: float) -> str | None:
+    """The reason to leave out a frame whose pixels have this size."""
+    if shape.elongation > MOST_ELONGATION * usual.elongation:
+        return f"trailed: stars {shape.elongation:.1f} times as long as wide"
+    if shape.fwhm * pixel > MOST_WIDTH * usual.fwhm:
+        return f"out of focus: FWHM {shape.fwhm:.1f} px, usually {usual.fwhm / pixel:.1f}"
+    return None

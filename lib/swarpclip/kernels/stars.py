@@ -1,0 +1,158 @@
+"""Loops that find and measure stars. Images are sky-subtracted, have NaN for bad pixels, and are 8 or more wide."""
+
+import math
+
+import numpy as np
+
+from swarpclip.arrays import Doubles, Image, Integers
+from swarpclip.jit.kernel import inline, kernel
+from swarpclip.jit.lanes import LANES, Lanes, bits, item, load, splat, store, where
+
+X, Y, VARIANCE, PEDESTAL, SPREAD, PLUS, CROSS, PEAK, BAD, SETTLED = range(10)  # The columns that `settle` works on.
+SECTORS = 8
+WINDOW_REACH = 4.0  # Sigmas, at which the window has fallen to 0.03%.
+_STEPS = 30
+# Under a window narrower than a pixel, the centre would lean toward the middle of the brightest pixel.
+_LEAST_VARIANCE = 1.0
+
+
+@kernel
+def remove_spikes(image: Image, threshold: float, share: float) -> None:
+    """Replace each pixel beyond +-threshold whose two neighbours along an axis add up to less than `share` of it."""
+    height, width = image.shape
+    for y in range(1, height - 1):
+        for start in range(1, width - 1, LANES):
+            found, x = bits(abs(load(image, y * width + start)) > np.float32(threshold)), start
+            while found and x < width - 1:
+                if found & 1:
+                    across = (image[y, x - 1] + image[y, x + 1]) / image[y, x]
+                    along = (image[y - 1, x] + image[y + 1, x]) / image[y, x]
+                    if min(across, along) < share:
+                        image[y, x] *= min(across, along) / 2
+                found, x = found >> 1, x + 1
+
+
+@inline
+def _known(image: Image, row: int, x: int) -> Lanes:
+    values = load(image, min(max(row, 0), image.shape[0] - 1) * image.shape[1] + x)
+    return where(abs(values) < np.float32(1e37), values, splat(np.float32(0)))
+
+
+@inline
+def _binomial(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> Lanes:
+    return (a + e) * np.float32(1 / 16) + (b + d) * np.float32(4 / 16) + c * np.float32(6 / 16)
+
+
+@kernel
+def smooth(image: Image, line: Image, out: Image) -> None:
+    """Convolve with the binomial kernel whose sigma is 1 pixel; bad pixels count as 0. `line` is width + 4 zeros."""
+    height, width = image.shape
+    for y in range(height):
+        for start in range(0, width, LANES):
+            x = min(start, width - LANES)
+            a, b, c = _known(image, y - 2, x), _known(image, y - 1, x), _known(image, y, x)
+            store(line, x + 2, _binomial(a, b, c, _known(image, y + 1, x), _known(image, y + 2, x)))
+        for start in range(0, width, LANES):
+            x = min(start, width - LANES)
+            a, b, c = load(line, x), load(line, x + 1), load(line, x + 2)
+            store(out, y * width + x, _binomial(a, b, c, load(line, x + 3), load(line, x + 4)))
+
+
+@kernel
+def maxima(image: Image, threshold: float, places: Integers) -> int:
+    """List the flat indices of the local maxima above `threshold`, and count them. Of equals, the last is taken."""
+    height, width = image.shape
+    count = 0
+    for y in range(1, height - 1):
+        for start in range(1, width - 1, LANES):
+            found, x = bits(load(image, y * width + start) > np.float32(threshold)), start
+            while found and x < width - 1 and count < places.size:
+                if found & 1:
+                    before = max(image[y - 1, x - 1], image[y - 1, x], image[y - 1, x + 1], image[y, x - 1])
+                    after = max(image[y + 1, x - 1], image[y + 1, x], image[y + 1, x + 1], image[y, x + 1])
+                    if before <= image[y, x] > after:
+                        places[count] = y * width + x
+                        count += 1
+                found, x = found >> 1, x + 1
+    return count
+
+
+@inline
+def _moments(image: Image, table: Doubles, k: int, window: Doubles) -> tuple[float, float, float]:
+    """The mean of dx, dy and r^2 under a source's window. Its other columns are filled in on the way."""
+    height, width = image.shape
+    x, y, variance = table[k, X], table[k, Y], table[k, VARIANCE]
+    reach = WINDOW_REACH * math.sqrt(variance) + 0.5
+    left, right = math.ceil(x - reach), math.floor(x + reach) + 1
+    for column in range(left, right):
+        window[column - left] = math.exp(-0.5 * (column - x) ** 2 / variance)
+    total = su = sv = suu = svv = suv = peak = bad = 0.0
+    for row in range(math.ceil(y - reach), math.floor(y + reach) + 1):
+        v = row - y
+        weight, r0, r1, r2 = math.exp(-0.5 * v * v / variance), 0.0, 0.0, 0.0
+        for column in range(left, right):
+            u = column - x
+            value = item(image, row * width + column) if 0 <= row < height and 0 <= column < width else math.nan
+            in_core = u * u + v * v <= 4 * variance + 1
+            if abs(value) < 1e37:
+                light = (value - table[k, PEDESTAL]) * item(window, column - left)
+                r0, r1, r2 = r0 + light, r1 + light * u, r2 + light * u * u
+                peak = max(peak, value) if in_core else peak
+            elif in_core:
+                bad += 1
+        total, su, sv = total + weight * r0, su + weight * r1, sv + weight * r0 * v
+        suu, svv, suv = suu + weight * r2, svv + weight * r0 * v * v, suv + weight * r1 * v
+    table[k, PLUS], table[k, CROSS] = (suu - svv) / (suu + svv), 2 * suv / (suu + svv)
+    table[k, PEAK], table[k, BAD] = peak, bad
+    return (su / total, sv / total, (suu + svv) / total) if total > 0 else (math.nan, math.nan, math.nan)
+
+
+@kernel
+def settle(image: Image, table: Doubles, growth: float, move: bool, window: Doubles) -> None:
+    """Move a round Gaussian window until it is centred on each source, within two sigmas of where it began.
+
+    With a `growth` above 1 its variance adapts to the source's too, up to that factor. Without `move`, the moments
+    are taken where it stands. `window` has room for the widest.
+    """
+    for k in range(table.shape[0]):
+        x, y, start = table[k, X], table[k, Y], table[k, VARIANCE]
+        table[k, SETTLED] = 0
+        for _ in range(_STEPS):
+            dx, dy, spread = _moments(image, table, k, window)
+            if not move:
+                break
+            table[k, SPREAD], variance = spread, max(spread, _LEAST_VARIANCE) if growth > 1 else start
+            # A window as wide as the source sees half of the offset; a longer step could overshoot narrow ones.
+            table[k, X], table[k, Y] = table[k, X] + 1.5 * dx, table[k, Y] + 1.5 * dy
+            if not ((table[k, X] - x) ** 2 + (table[k, Y] - y) ** 2 < 4 * start and variance <= growth * start):
+                break
+            change, table[k, VARIANCE] = abs(variance / table[k, VARIANCE] - 1), variance
+            if dx * dx + dy * dy < 1e-8 * variance and change < 2e-3:
+                table[k, SETTLED] = 1
+                break
+
+
+@kernel
+def sum_apertures(image: Image, xs: Doubles, ys: Doubles, radius: float, core: float, sums: Doubles) -> None:
+    """Add to sums[star, zone] the light, the area of good pixels, and that of bad ones within `core`.
+
+    Zones below SECTORS are the octants of a ring from 1.2 to 2 radii. The last is the aperture, whose weight falls
+    from 1 to 0 between 0.8 and 1.2 radii. The ring's edges are as soft, so that seeing moves little light across.
+    """
+    height, width = image.shape
+    for k in range(xs.size):
+        x, y = item(xs, k), item(ys, k)
+        for row in range(math.ceil(y - 2 * radius), math.floor(y + 2 * radius) + 1):
+            v = row - y
+            half = math.sqrt(max(4 * radius * radius - v * v, 0.0))
+            for column in range(math.ceil(x - half), math.floor(x + half) + 1):
+                u = column - x
+                r = math.sqrt(u * u + v * v) / radius
+                zone = SECTORS if r < 1.2 else 4 * (u > 0) + 2 * (v > 0) + (abs(u) > abs(v))
+                weight = min(abs(r - 1.2) / 0.4, (2 - r) / 0.4, 1.0)
+                value = item(image, row * width + column) if 0 <= row < height and 0 <= column < width else math.nan
+                if abs(value) < 1e37:
+                    sums[k, zone, 0] += weight * value
+                    sums[k, zone, 1] += weight
+                elif r * radius < core:
+                    sums[k, zone, 2] += 1

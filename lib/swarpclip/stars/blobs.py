@@ -1,0 +1,175 @@
+"""Sources of any width, from undersampled stars to faint or defocused ones whose single pixels drown in the noise.
+
+The image is smoothed and halved again and again. Each source is taken at the level where it is most significant, and
+measured on the full image. Positions are array indices; images are sky-subtracted, with NaN for bad pixels.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from swarpclip.arrays import Array, Doubles, Image, Mask
+from swarpclip.kernels import stars as kernels
+from swarpclip.kernels.stars import BAD, CROSS, PEAK, PEDESTAL, PLUS, SETTLED, SPREAD, VARIANCE, X, Y
+from swarpclip.stars.finding import FWHM_PER_SIGMA, Sources, apparent_saturation
+from swarpclip.workspace import work_array
+
+MOST_BLOBS = 600
+_FAINTEST = 4.5  # Sigmas of contrast. Gaussian noise passes about once in a million pixels.
+_WELL_MEASURED = 15.0  # Sigmas, from which a source's own width makes a better window than its level's.
+_SPIKE = 4.0  # Sigmas of a single pixel.
+_SPIKE_SHARE = 0.15  # Beside the peak of a star of FWHM 1 pixel lies twice as much.
+_LEVELS = 5  # The last suits a FWHM of 45 pixels.
+_LEVEL_SIGMA = 1.15  # The smoothing that a level has had, in its own pixels.
+_LEAST_SIDE = 12  # Pixels of a level.
+_RING = np.array([[4, 3, 0, -3, -4, -3, 0, 3], [0, 3, 4, 3, 0, -3, -4, -3]])  # Point k + 4 is opposite point k.
+_NOISE_SAMPLES = 64  # Along each axis.
+_ALIKE = 2.5  # The factor in width within which a source is measured like its frame's stars.
+_TYPICAL = 40  # Of the brightest sources, among which the stars' width is sought.
+_OUTER_WINDOW = 4.5  # In sigmas of the window: wide enough to see a faint trail beside a sharp core.
+
+
+@dataclass(frozen=True)
+class Blobs(Sources):
+    """The most significant come first. `fwhm` is NaN where it could not be measured.
+
+    `error` is that of a position along one axis, from the sky noise. `outer_stretch` is the ellipticity of the wings,
+    of the brightest sources only. Sources that are `blemished` touch an edge or bad pixels, or are saturated.
+    """
+
+    significance: Doubles
+    error: Doubles
+    outer_stretch: Array
+    blemished: Mask
+
+
+def _ring(image: Image, x: Array, y: Array, size: int = 1) -> Image:
+    rows, columns = y[:, None] + size * _RING[1], x[:, None] + size * _RING[0]
+    return image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
+
+
+def _contrast_noise(smooth: Image) -> float:
+    """Measured, so that it counts correlated noise, banding and the confusion of a crowded field."""
+    y, x = (np.linspace(0, side - 1, min(side, _NOISE_SAMPLES)).astype(int) for side in smooth.shape)
+    x, y = (values.ravel() for values in np.meshgrid(x, y))
+    contrast = (smooth[y, x] - _ring(smooth, x, y).mean(axis=1))[smooth[y, x] != 0]
+    return 1.4826 * float(np.median(np.abs(contrast))) if contrast.size else np.inf
+
+
+def _candidates(image: Image) -> Iterator[Doubles]:
+    """For each level, rows of x, y, sigma, pedestal and significance."""
+    for level in range(_LEVELS):
+        if min(image.shape) < _LEAST_SIDE:
+            return
+        smooth = work_array("smoothed frame", image.shape)
+        kernels.smooth(image, np.zeros(image.shape[1] + 4, np.float32), smooth)
+        noise, places = _contrast_noise(smooth), np.empty(image.size // 16, np.int64)
+        y, x = np.divmod(places[: kernels.maxima(smooth, 0.5 * _FAINTEST * noise, places)], image.shape[1])
+        # Against the highest pair of opposite points, columns, edges and tracks have no contrast.
+        significance = (smooth[y, x] - _ring(smooth, x, y).reshape(-1, 2, 4).mean(axis=1).max(axis=1)) / noise
+        best = np.argsort(-significance, kind="stable")[: min(2 * MOST_BLOBS, (significance > _FAINTEST).sum())]
+        x, y, step = x[best], y[best], 2**level
+        pedestal = np.median(_ring(smooth, x, y, 2), axis=1)
+        yield np.stack([x * step, y * step, np.full(len(x), _LEVEL_SIGMA * step), pedestal, significance[best]], 1)
+        image = smooth[::2, ::2].copy()
+
+
+def _unrivalled(x: Doubles, y: Doubles, reach: Doubles) -> Mask:
+    """Of sources in order of merit, those that have no better one within the reach of either."""
+    points, kept = np.stack([x, y], axis=1), np.ones(len(x), bool)
+    near = KDTree(points).query_ball_point(points, reach)
+    own, other = np.repeat(np.arange(len(x)), [len(found) for found in near]), np.concatenate(near)
+    for better, worse in sorted(zip(np.minimum(own, other).tolist(), np.maximum(own, other).tolist(), strict=True)):
+        if better != worse and kept[better]:
+            kept[worse] = False
+    return kept
+
+
+def _settled(image: Image, start: Doubles, variance: Doubles, *, growth: float = 1.0, move: bool = True) -> Doubles:
+    table = start.copy()
+    table[:, VARIANCE] = variance
+    widest = 2 * kernels.WINDOW_REACH * np.sqrt(growth * variance.max(initial=1))
+    kernels.settle(image, table, growth, move, np.empty(int(widest) + 4))
+    return table
+
+
+def _commonest(widths: Doubles) -> Mask:
+    """Which lie near the narrowest range that holds a third of them. Galaxies and blends scatter, and stars do not."""
+    if len(widths) == 0:
+        return np.zeros(0, bool)
+    sizes, count = np.sort(np.log(widths)), max(len(widths) // 3, min(len(widths), 3))
+    spans = sizes[count - 1 :] - sizes[: len(sizes) - count + 1]
+    return np.abs(np.log(widths) - sizes[spans.argmin() + (count - 1) // 2]) <= max(1.5 * spans.min(), 0.03)
+
+
+def _measured(image: Image, found: Doubles) -> Blobs:
+    start = np.zeros((len(found), SETTLED + 1))
+    start[:, [X, Y, PEDESTAL]], window, significance = found[:, [0, 1, 3]], found[:, 2] ** 2, found[:, 4]
+    adapted = _settled(image, start, window, growth=9.0)
+    sized = adapted[:, SETTLED] > 0
+    own = sized & (significance > _WELL_MEASURED)
+    window = np.where(own, adapted[:, VARIANCE], window)
+    if sized.any():
+        # The centre of a lopsided star depends on the window, so all stars of a frame get the same one.
+        bright = adapted[sized, VARIANCE][:_TYPICAL]
+        usual = np.median(bright[_commonest(np.sqrt(bright))])
+        window = np.where(np.abs(np.log(window / usual)) < 2 * np.log(_ALIKE), usual, window)
+    centred = _settled(image, np.where(own[:, None], adapted, start), window)
+    good = centred[:, SETTLED] > 0
+    centred[~good] = start[~good]
+    outer = centred * 0
+    outer[: 3 * _TYPICAL] = _settled(
+        image, centred[: 3 * _TYPICAL], _OUTER_WINDOW**2 * window[: 3 * _TYPICAL], move=False
+    )
+    with np.errstate(all="ignore"):  # The inverse variances of a Gaussian and its window add up.
+        sigma = (2 / adapted[:, SPREAD] - 1 / adapted[:, VARIANCE]) ** -0.5
+    return Blobs(
+        x=centred[:, X],
+        y=centred[:, Y],
+        peak=centred[:, PEAK],
+        fwhm=np.where(sized, FWHM_PER_SIGMA * sigma, np.nan),
+        stretch=adapted[:, PLUS] + 1j * adapted[:, CROSS],
+        significance=significance,
+        error=np.sqrt(2 * window) / significance,
+        outer_stretch=np.nan_to_num(outer[:, PLUS] + 1j * outer[:, CROSS]),
+        blemished=centred[:, BAD] > 0,
+    )[good]
+
+
+def remove_spikes(image: Image, noise: float) -> None:
+    """Smooth over hot and cold pixels and thin cosmic rays, in place."""
+    if image.shape[1] >= _LEAST_SIDE:
+        kernels.remove_spikes(image, _SPIKE * noise, _SPIKE_SHARE)
+
+
+def find_blobs(image: Image) -> Blobs:
+    found = np.concatenate([np.empty((0, 5)), *_candidates(image)])
+    found = found[np.argsort(-found[:, 4], kind="stable")]
+    if len(found):
+        found = found[_unrivalled(found[:, 0], found[:, 1], 2 * found[:, 2])][:MOST_BLOBS]
+    blobs = _measured(image, found)
+    return blobs[_unrivalled(blobs.x, blobs.y, np.fmax(blobs.fwhm / 2, 1))] if len(blobs) else blobs
+
+
+def clean_stars(blobs: Blobs) -> Blobs:
+    """The brightest sources that have a width, and no blemish if enough have none."""
+    sized = blobs[np.isfinite(blobs.fwhm)]
+    return (sized[~sized.blemished] if (~sized.blemished).sum() >= 3 else sized)[:_TYPICAL]
+
+
+def typical_stars(blobs: Blobs) -> Blobs:
+    """The brightest sources that have the size of single stars."""
+    bright = clean_stars(blobs)
+    return bright[_commonest(bright.fwhm)]
+
+
+def saturation_level(image: Image, blobs: Blobs) -> float:
+    """The level above which stars are not to be trusted, by their flat tops or their equal peaks; inf if none is."""
+    stars, highest = typical_stars(blobs), blobs[np.argsort(-blobs.peak, kind="stable")]
+    if len(stars) == 0:
+        return np.inf
+    flat = apparent_saturation(image, (highest.x, highest.y), float(np.median(stars.fwhm)))
+    level_tops = len(highest) >= 3 and highest.peak[2] > 0.95 * highest.peak[0]
+    return min(flat, 0.9 * float(highest.peak[0])) if level_tops else flat

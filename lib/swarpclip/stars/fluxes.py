@@ -1,0 +1,188 @@
+"""Flux scales from the stars that frames have in common.
+
+No one aperture serves every field, so each star is measured in three, and each counts by what its errors allow:
+- A small one that follows the seeing has the least noise, but reads a change in the PSF's shape as one in flux.
+- A wide one that follows the seeing holds the same share of every star, but not of its neighbours or of a galaxy.
+- One of the same size on the sky in all frames holds the same neighbours, but loses more light in poor seeing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
+from swarpclip.kernels import stars as kernels
+from swarpclip.stars.corrections import trust
+from swarpclip.stars.finding import cutouts
+from swarpclip.stars.network import Network
+
+
+class Aperture(NamedTuple):
+    radius: float  # In FWHM: the frame's own, or else the largest of all frames.
+    own: bool
+    bias: float  # The error of a flux scale that more stars would not lessen.
+
+
+APERTURES = Aperture(1.0, True, 0.03), Aperture(3.0, True, 0.001), Aperture(2.5, False, 0.005)
+_LEAST_FWHM = 2.0  # Pixels. Smaller apertures would show the pixel grid.
+_CLEAR = 4.0  # The signal-to-noise ratio from which a flux has a useful logarithm.
+_LEAST_ERROR = 0.001  # Of one star's flux.
+_SATURATED_ERROR = 0.3
+_ROUNDS = 6
+_PRIOR = 1e3  # No limit on the logarithm of a scale.
+
+
+@dataclass(frozen=True)
+class Fluxes:
+    """One frame's stars: `values` and `errors` are [aperture, star], and NaN where bad pixels are in the way."""
+
+    stars: Integers
+    values: Doubles
+    errors: Doubles
+    saturated: Mask
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Natural logarithms: of each frame's scale, with its error and its best stars' scatter; NaN if unknown."""
+
+    scales: Doubles
+    errors: Doubles
+    scatters: Doubles
+
+
+def measure_fluxes(
+    image: Image, stars: Integers, x: Doubles, y: Doubles, fwhm: tuple[float, float], noise: float, ceiling: float
+) -> Fluxes:
+    """`fwhm` is the frame's own and the largest of all frames, in its pixels. The sky is that of a ring."""
+    values, errors = np.empty((2, len(APERTURES), len(x)))
+    for row, aperture in enumerate(APERTURES):
+        radius = aperture.radius * max(fwhm[0 if aperture.own else 1], _LEAST_FWHM)
+        sums = np.zeros((len(x), kernels.SECTORS + 1, 3))
+        kernels.sum_apertures(image, x, y, radius, 1.5 * max(fwhm[0], _LEAST_FWHM), sums)
+        light, area, bad = sums.transpose(2, 0, 1)
+        with np.errstate(all="ignore"):
+            ring = area[:, :-1].sum(axis=1)
+            sky = light[:, :-1].sum(axis=1) / ring
+            if aperture.own:  # The median leaves neighbours out; the mean counts them alike in all frames.
+                sectors = np.where(area[:, :-1] > 0, light[:, :-1] / area[:, :-1], sky[:, None])
+                sky = np.median(sectors, axis=1)
+            values[row] = np.where(bad[:, -1] > 0, np.nan, light[:, -1] - sky * area[:, -1])
+            errors[row] = noise * np.sqrt(area[:, -1] * (1 + area[:, -1] / ring))
+    peaks = np.nan_to_num(cutouts(image, x, y, 2)).max(axis=(1, 2))
+    return Fluxes(stars, values, errors, peaks >= ceiling)
+
+
+class _ScaleFit(NamedTuple):
+    """The sightings that were `chosen`, with their logarithms, and the frames' scales."""
+
+    chosen: Integers
+    network: Network
+    values: Doubles
+    weights: Doubles
+    scales: Doubles
+
+    @property
+    def corrected(self) -> Array:
+        return self.values + self.scales[self.network.frame]
+
+    @property
+    def errors(self) -> Array:
+        """Of each frame's scale against the others."""
+        share = self.network.others(self.values, self.weights)[1]
+        with np.errstate(divide="ignore"):
+            return np.bincount(self.network.frame, self.weights * share, self.network.frames) ** -0.5
+
+
+def _scales(network: Network, values: Doubles, weights: Doubles) -> Doubles:
+    return network.solve(values, np.ones((len(values), 1)), weights, _PRIOR)[:, 0]
+
+
+def _fit(everything: Network, usable: Mask, values: Doubles, variance: Doubles) -> _ScaleFit | None:
+    chosen = np.flatnonzero(usable & (everything.star_sums(usable * 1.0) > 1))
+    if len(chosen) == 0:
+        return None
+    network = Network(everything.frames, everything.frame[chosen], everything.star[chosen], variance[chosen])
+    values, weights = values[chosen], 1 / (network.variance + 0.05**2)
+    for _ in range(_ROUNDS):
+        scales = _scales(network, values, weights)
+        weights = network.reweigh(values + scales[network.frame], weights, _LEAST_ERROR)[0]
+    return _ScaleFit(chosen, network, values, weights, _scales(network, values, weights))
+
+
+def _star_values(fit: _ScaleFit, count: int) -> Doubles:
+    stars = np.full(count, np.nan)
+    stars[fit.network.star] = fit.network.means(fit.corrected, fit.weights)
+    return stars
+
+
+@np.errstate(all="ignore")
+def solve_scales(frames: Sequence[Fluxes], pointlike: Mask) -> Scales:
+    """`pointlike` says of each star whether it has the size of a single star."""
+    frame = np.repeat(np.arange(len(frames)), [len(one.stars) for one in frames])
+    star, saturated = (np.concatenate([getattr(one, name) for one in frames]) for name in ("stars", "saturated"))
+    values, errors = (np.concatenate([getattr(one, name) for one in frames], 1) for name in ("values", "errors"))
+    everything, doubt = Network(len(frames), frame, star, np.zeros(len(star))), saturated * _SATURATED_ERROR**2
+    rough = _fit(everything, values[0] > _CLEAR * errors[0], np.log(values[0]), (errors[0] / values[0]) ** 2 + doubt)
+    if rough is None:
+        return Scales(*np.full((3, len(frames)), np.nan))
+    # Stars are chosen and weighted by the flux expected of them: by their own, those that noise raised would win.
+    expected = np.exp(_star_values(rough, len(pointlike))[star] - rough.scales[frame])
+    fits = []
+    for aperture, own, error in zip(APERTURES, values, errors, strict=True):
+        noise = (error / expected) ** 2
+        usable = (noise < _CLEAR**-2) & (own > 0) & (pointlike[star] | (not aperture.own))
+        # Noise lowers a logarithm by half its variance.
+        if fit := _fit(everything, usable, np.log(own) + noise / 2, noise + doubt):
+            statistical = np.median(fit.errors[np.isfinite(fit.errors)]) ** 2
+            fits.append(fit._replace(weights=fit.weights * statistical / (statistical + aperture.bias**2)))
+    return _combined(everything, fits or [rough], len(pointlike))
+
+
+def _combined(everything: Network, fits: Sequence[_ScaleFit], count: int) -> Scales:
+    """One fit to all apertures, in which a star has a true flux for each."""
+    chosen = np.concatenate([fit.chosen for fit in fits])
+    order = np.argsort(chosen, kind="stable")
+    star = np.concatenate([fit.network.star + count * place for place, fit in enumerate(fits)])[order]
+    values, weights = (np.concatenate([getattr(fit, name) for fit in fits])[order] for name in ("values", "weights"))
+    network = Network(everything.frames, everything.frame[chosen[order]], star, 1 / weights)
+    whole = _ScaleFit(chosen[order], network, values, weights, _scales(network, values, weights))
+    misses = np.abs(whole.corrected - network.others(whole.corrected, weights)[0])
+    scatters = np.array([1.4826 * np.median(misses[best]) if len(best) else np.nan for best in network.best])
+    known = np.where(np.isfinite(whole.errors), 1, np.nan)
+    return Scales(whole.scales * known, whole.errors * known, scatters)
+
+
+def credible(changes: Doubles, errors: Doubles) -> Doubles:
+    """Changes to the frames' scales, drawn toward their mean as far as their errors explain their scatter.
+
+    Precise ones stay as they are. Faint stars then do not bring differences into frames that had none.
+    """
+    offsets = changes - np.average(changes, weights=errors**-2)
+    true_variance = max(np.mean(offsets**2) - np.median(errors**2), 0)
+    return changes - offsets * errors**2 / (true_variance + errors**2)
+
+
+@np.errstate(all="ignore")
+def offset_to(truth: Doubles, frames: Sequence[Fluxes], scales: Doubles) -> tuple[float, float] | None:
+    """What the logarithms of all scales lack for the stars to have these true ones, and the scatter about it.
+
+    `truth` is NaN for stars that are not to be used. The wide aperture stands for a star's whole light.
+    """
+    misses = np.concatenate(
+        [truth[one.stars] - np.log(one.values[1]) - s for one, s in zip(frames, scales, strict=True)]
+    )
+    noise = np.concatenate([np.where(one.saturated, np.inf, one.errors[1] / one.values[1]) for one in frames])
+    usable = np.isfinite(misses) & (noise < 1 / _CLEAR)
+    if usable.sum() < 3:
+        return None
+    misses, noise = misses[usable], noise[usable]
+    best = misses[noise <= np.median(noise)]
+    offset = np.median(best)
+    scatter = max(1.4826 * np.median(np.abs(best - offset)), _LEAST_ERROR)
+    variance = noise**2 + scatter**2
+    for _ in range(_ROUNDS):
+        offset = np.average(misses, weights=trust((misses - offset) ** 2 / variance) / variance)
+    return float(offset), float(scatter)
