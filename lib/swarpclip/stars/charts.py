@@ -120,7 +120,7 @@ def fit_pose(points: Array, errors: Doubles, directions: Doubles, *, on_sky: boo
 
     def misses(own: Array) -> Doubles:
         factor, shift = _line(own, targets, weights)
-        return np.abs((targets - shift) / factor - own) ** 2
+        return np.abs(targets - shift - factor * own) ** 2 * own.var() / targets.var()
 
     mirrored = bool(misses(points.conj()).sum() < misses(points).sum() / 4)
     own = points.conj() if mirrored else points

@@ -228,7 +228,7 @@ def solve_positions(
                 least = work.catalogue_order(network, start, weights) if anchors else corrections.SHIFT
                 needed = work.orders(network, start, targets, weights * share)
                 wanted = [
-                    max(own, least, index in group.turned) for own, index in zip(needed, work.members, strict=True)
+                    max(own, least, int(index in group.turned)) for own, index in zip(needed, work.members, strict=True)
                 ]
             else:
                 wanted = [order] * len(work.members)
