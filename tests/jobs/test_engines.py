@@ -1,14 +1,17 @@
 """Threads, tiles and a real Dask cluster on loopback all give the same bytes."""
 
 import contextlib
+import functools
 import os
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from astropy.io import fits
 
+import swarpclip
 from support import BIN, error_of, run
 from support.cluster import LocalCluster
 from support.frames import write_field
@@ -126,6 +129,46 @@ def test_a_scheduler_that_dies_is_an_error(names, cluster):
     assert process.returncode == 2
     assert rest.splitlines() == [f"swarp-clip: error: lost the connection to the Dask scheduler at {cluster.address}"]
     assert os.listdir() == ["raw"]
+
+
+FAILS_WITH = """
+import builtins, errno
+from swarpclip.jobs.stack.calibrate import calibration
+def place(request):
+    raise getattr(builtins, open("failure").read())(errno.EIO, "The disk does not answer")
+calibration.place = place
+"""
+
+HOLDS_A_JOB = """
+import sys, time
+from swarpclip.formats.fits.hdus import scan
+from swarpclip.jobs.engine import open_engine
+with open_engine(scheduler=sys.argv[1]) as engine:
+    print(len(list(engine.map(scan, sys.argv[2:]))), flush=True)
+    time.sleep(100)
+"""
+
+
+def test_a_tasks_own_error_is_told_and_a_killed_client_leaves_nothing_behind(names, cluster):
+    cluster.add_worker(FAILS_WITH)
+    for kind in ("TimeoutError", "OSError"):
+        (cluster.folder / "failure").write_text(kind)
+        with pytest.raises(swarpclip.SwarpClipError, match=r"^the disk does not answer \(on the worker"):
+            swarpclip.stack(names, scheduler=cluster.address)
+    command = [sys.executable, "-c", HOLDS_A_JOB, cluster.address, os.path.abspath(names[2])]
+    held = "__import__('sys').modules['swarpclip.formats.fits.storage']._scratch.file is not None"
+    with pytest.importorskip("distributed").Client(cluster.address, set_as_default=False) as observer:
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as client:
+            try:
+                assert client.stdout.readline() == b"1\n"
+                assert all(observer.run(eval, held).values())
+            finally:
+                client.kill()
+        cluster.wait(lambda: not any(observer.run(eval, held).values()))
+        plugins = functools.partial(
+            observer.run_on_scheduler, lambda dask_scheduler: [*dask_scheduler.plugins, *dask_scheduler.worker_plugins]
+        )
+        cluster.wait(lambda: "swarp-clip" not in str(plugins()))
 
 
 def test_an_unreachable_scheduler_is_an_error(names):

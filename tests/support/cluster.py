@@ -25,7 +25,7 @@ class LocalCluster:
     def __init__(self, folder):
         self.folder, self.processes = folder, []
         self._start("dask_scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
-        self.address = self._wait(lambda: json.loads((folder / "scheduler.json").read_text())["address"])
+        self.address = self.wait(lambda: json.loads((folder / "scheduler.json").read_text())["address"])
 
     def _start(self, module, *arguments):
         command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1", "--no-dashboard"]
@@ -35,13 +35,13 @@ class LocalCluster:
         return self.processes[-1]
 
     @staticmethod
-    def _wait(condition):
+    def wait(condition):
         for _ in range(1200):
             with contextlib.suppress(OSError, ValueError):
                 if found := condition():
                     return found
             time.sleep(0.1)
-        raise TimeoutError("the cluster did not start")
+        raise TimeoutError("the cluster did not get there")
 
     def add_worker(self, setup=""):
         """`setup` is Python that runs in the worker as it starts."""
@@ -50,7 +50,7 @@ class LocalCluster:
         worker = self._start(
             "dask_worker", self.address, "--nthreads", "1", "--no-nanny", "--preload", f"setup{number}.py"
         )
-        self._wait((self.folder / f"ready{number}").exists)
+        self.wait((self.folder / f"ready{number}").exists)
         return worker
 
     def cpu(self):

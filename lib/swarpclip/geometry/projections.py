@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import threading
 import warnings
 from dataclasses import dataclass
@@ -14,6 +15,10 @@ from swarpclip.errors import SwarpClipError
 from swarpclip.geometry.systems import angles, direction
 
 _wcslib_lock = threading.Lock()
+# A child forked while another thread held the lock would wait for it for ever.
+os.register_at_fork(
+    before=_wcslib_lock.acquire, after_in_parent=_wcslib_lock.release, after_in_child=_wcslib_lock.release
+)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The engine for dask.distributed. Workers read the inputs; only this process writes outputs."""
 
+import asyncio
 import contextlib
 import functools
 import logging
@@ -13,7 +14,7 @@ from typing import Any, TypeVar
 
 import distributed
 
-from swarpclip.errors import SwarpClipError
+from swarpclip.errors import SwarpClipError, describe
 from swarpclip.formats.fits import storage
 from swarpclip.reporting import counted, log
 from swarpclip.version import VERSION
@@ -40,8 +41,11 @@ def _run(task: _Task) -> Any:
     try:
         return task.function(task.item)
     except SwarpClipError as error:
-        worker = distributed.get_worker().address
-        return SwarpClipError(f"{error} (on the worker {worker}, which must see the same files as you)")
+        cause = str(error)
+    except OSError as error:  # Raised as it is, it would pass for a fault of the connection or a task that is not done.
+        cause = f"{error.filename}: " * bool(error.filename) + (describe(error) or type(error).__name__)
+    worker = distributed.get_worker().address
+    return SwarpClipError(f"{cause} (on the worker {worker}, which must see the same files as you)")
 
 
 _shared: dict[str, Any] = {}
@@ -60,6 +64,22 @@ class _Sharing(distributed.WorkerPlugin):
     def teardown(self, worker: Any) -> None:
         _shared.pop(self.key, None)
         storage.release()
+
+
+class _Tidying(distributed.SchedulerPlugin):
+    """Takes a client's plugins off the workers when it leaves, since one that is killed cannot."""
+
+    def __init__(self, name: str, client: str) -> None:
+        self.name, self.client = name, client
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        if client == self.client:
+            self._running = asyncio.ensure_future(self._tidy(scheduler))
+
+    async def _tidy(self, scheduler: Any) -> None:
+        for key in [key for key in scheduler.worker_plugins if key.startswith(self.name)]:
+            await scheduler.unregister_worker_plugin(comm=None, name=key)
+        scheduler.remove_plugin(self.name)
 
 
 def _with_shared(function: Callable[[Any, Any], Any], key: str, item: Any) -> Any:
@@ -82,7 +102,7 @@ def _restore(levels: dict[logging.Logger, int]) -> None:
 class Cluster:
     def __init__(self, address: str) -> None:
         self.address, self.threads = address, 1
-        self._plugins: list[str] = []
+        self._name, self._plugins = f"swarp-clip-{uuid.uuid4().hex}", list[str]()
         self._levels = _silence_dask()
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -94,6 +114,7 @@ class Cluster:
             with self._reporting_faults():
                 self._await_workers()
                 self._check_workers()
+                self._client.register_plugin(_Tidying(self._name, self._client.id), name=self._name)
                 self._share(None)
         except BaseException:
             self.close()
@@ -132,7 +153,7 @@ class Cluster:
         log.info("running on %s of %s", counted(self.threads, "thread"), self.address)
 
     def _share(self, value: Any) -> str:
-        key = f"swarp-clip-{uuid.uuid4().hex}"
+        key = f"{self._name}-{len(self._plugins)}"
         self._plugins.append(key)
         self._client.register_plugin(_Sharing(key, value), name=key)
         return key
@@ -142,27 +163,30 @@ class Cluster:
             return functools.partial(_with_shared, function, self._share(shared))
 
     def _result(self, future: Any) -> Any:
-        while True:
-            try:
-                result = future.result(timeout=_POLL_SECONDS)
-            except TimeoutError:
-                self._await_workers()
-                continue
-            if isinstance(result, SwarpClipError):
-                raise result
-            return result
+        with self._reporting_faults():
+            while True:
+                try:
+                    result = future.result(timeout=_POLL_SECONDS)
+                    break
+                except TimeoutError:
+                    if future.status == "error":  # Its own error, which is raised without a wait.
+                        future.result()
+                    self._await_workers()
+        if isinstance(result, SwarpClipError):
+            raise result
+        return result
 
     def map(self, function: Callable[[A], R], items: Iterable[A]) -> Iterator[R]:
         pending: deque[Any] = deque()
         with self._reporting_faults():
             self._await_workers()
-            for item in items:
-                with warnings.catch_warnings(action="ignore"):
-                    pending.append(self._client.submit(_run, _Task(function, item), pure=False))
-                if len(pending) > 4 * self.threads:
-                    yield self._result(pending.popleft())
-            while pending:
+        for item in items:
+            with self._reporting_faults(), warnings.catch_warnings(action="ignore"):
+                pending.append(self._client.submit(_run, _Task(function, item), pure=False))
+            if len(pending) > 4 * self.threads:
                 yield self._result(pending.popleft())
+        while pending:
+            yield self._result(pending.popleft())
 
     def close(self) -> None:
         with contextlib.suppress(OSError, RuntimeError, ValueError):
