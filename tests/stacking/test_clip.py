@@ -4,6 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
+from astropy import units
+from astropy.nddata import CCDData
+from astropy.utils.masked import Masked
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -63,3 +66,36 @@ def test_the_network_sorts_every_sequence_of_bits(count):
     for low, high in sorting_network(count):
         rows[[low, high]] = np.sort(rows[[low, high]], axis=0)
     assert (np.diff(rows, axis=0) >= 0).all()
+
+
+def test_quantities_are_converted_to_the_unit_of_the_first_image():
+    images = np.random.default_rng(0).normal(10, 2, (5, 6, 7))
+    images[3, 4, 6] += 50
+    hidden = images == images[1, 2, 3]
+    expected = clip(np.ma.array(images, mask=hidden), 2.0, gain=3.0)
+    assert expected.rejected[3, 4, 6]
+    frames = [CCDData(image * 1000**n, unit=units.Jy / 1000**n, mask=hidden[n]) for n, image in enumerate(images)]
+    for stack in (frames, Masked(images * units.Jy, hidden)):
+        found = clip(stack, 2000 * units.mJy, gain=0.003 * units.electron / units.mJy)
+        assert found.unit == units.Jy
+        for name in ("image", "weight", "significance"):
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changed", "message"),
+    [
+        ({"sigma": None}, "sigma must be numbers"),
+        ({"sigma": [1, None, 1]}, "sigma must be numbers"),
+        ({"images": np.ones((3, 4)) * 1j}, "images must be numbers"),
+        ({"gain": None}, "gain must be numbers"),
+        ({"nsigma": None}, "nsigma and ampfrac must be numbers"),
+        ({"sigma": 1 * units.mJy}, "the images have no unit"),
+        ({"images": np.ones((3, 4)) * units.Jy, "sigma": 1 * units.m}, "no multiple of Jy"),
+        ({"images": np.ones((3, 4)) * units.Jy, "sigma": 20 * units.ABmag}, "no multiple of Jy"),
+        ({"images": [np.ones(4) * units.Jy, np.ones(4)]}, "some have none"),
+    ],
+)
+def test_what_has_no_meaning_is_refused(changed, message):
+    with pytest.raises(SwarpClipError, match=message):
+        clip(**{"images": np.ones((3, 4)), "sigma": 1.0} | changed)
