@@ -5,7 +5,7 @@ from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
-from swarpclip.formats.fits.cards import Card, format_header, parse_cards, split_cards
+from swarpclip.formats.fits.cards import Card, format_header, parse_cards, parse_header, split_cards
 
 keys = st.sampled_from(["A", "CD1_1", "DATE-OBS", "ABCDEFGH", "ESO DET CHIP ID"])
 ascii_text = st.text(string.ascii_letters + string.digits + " '&/=\\\"", max_size=300).filter(
@@ -46,3 +46,8 @@ def test_astropy_agrees_both_ways(key, value):
 )
 def test_loosely_written_cards(line, value):
     assert parse_cards([line]) == {"K": value}
+
+
+def test_commentary_is_no_card_and_repeated_cards_are_known():
+    lines = ["        GAIN = 9", "HISTORY GAIN = 8", "GAIN      = 7", "GAIN    = 2", "A       = 1", "A       = 3"]
+    assert parse_header([*lines, "GAIN    = 2.0", "        B = 4", "C= 5"]) == ({"GAIN": 2, "A": 1, "C": 5}, ("A",))

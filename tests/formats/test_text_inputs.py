@@ -84,6 +84,45 @@ def test_head_without_line_ends():
     assert read_blocks("a.head") == [{"CRPIX1": n} for n in (1, 0, 3)]
 
 
+@pytest.mark.parametrize("note", ["/ ASTROMETRY", "CRVAL1 = 10 was the pointing", "END", "Université de Genève"])
+@pytest.mark.parametrize("separator", ["", "\n"])
+def test_commentary_without_a_keyword_is_no_card(note, separator, caplog):
+    lines = [*tan_header((9, 9)).tostring("\n", padding=False).encode().split(b"\n")]
+    lines.insert(4, f"        {note}".encode().ljust(80))
+    Path("a.head").write_bytes(separator.encode().join(lines))
+    assert read_blocks("a.head") == [dict(fits.Header.fromstring(tan_header((9, 9)).tostring()))]
+    assert not caplog.text
+
+
+def test_indented_cards_are_read_or_told_of(caplog):
+    Path("a.head").write_text("        CRPIX1  = 5\n        CRPIX2  = 6\n        END\n")
+    assert read_blocks("a.head") == [{"CRPIX1": 5, "CRPIX2": 6}]
+    Path("a.head").write_text("CRPIX1  = 5\nCRPIX2  = 6\n        FLXSCALE= 2\nEND\n")
+    assert read_blocks("a.head") == [{"CRPIX1": 5, "CRPIX2": 6}]
+    assert "FLXSCALE is indented" in caplog.text
+    Path("a.head").write_text("CRVAL1 = 1 CRVAL2 = 2 CRPIX1 = 3 CRPIX2 = 4")
+    with pytest.raises(SwarpClipError, match="several cards on one line"):
+        read_blocks("a.head")
+
+
+@pytest.mark.parametrize("separator", ["", "\n"])
+def test_a_head_cut_inside_a_number_or_before_its_second_axis_is_noticed(separator, caplog):
+    header = add_tpv(tan_header((9, 9)), (9, 9))
+    whole = header.tostring(separator, endcard=False, padding=False)
+    Path("a.head").write_text(whole)
+    read_blocks("a.head")
+    assert not caplog.text
+    for key, columns in (("CRPIX2", 28), ("RADESYS", 13), ("EQUINOX", 3)):
+        Path("a.head").write_text(whole[: whole.index(key) + columns])
+        with pytest.raises(SwarpClipError, match="truncated inside a card"):
+            read_blocks("a.head")
+    for key, columns in (("CD2_1", 0), ("CD2_2", 20), ("PV2_0", 0), ("PV2_9", 0)):
+        caplog.clear()
+        Path("a.head").write_text(whole[: whole.index(key) + columns])
+        read_blocks("a.head")
+        assert "may be truncated" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("name", "count"),
     [("decam.ahead", 62), ("theli_WFI.ahead", 8), ("galsim_scamp.head", 1), ("lco_scamp_tpv.head", 1)],
@@ -93,11 +132,12 @@ def test_real_heads_agree_with_astropy(name, count):
     blocks = read_blocks(str(path))
     first = fits.Header.fromstring(path.read_text().split("\nEND")[0].encode("ascii", "replace").decode(), "\n")
     assert len(blocks) == count
-    assert blocks[0] == {key: value for key, value in first.items() if key not in ("COMMENT", "HISTORY", "")}
+    expected = {key: value for key, value in first.items() if key not in ("COMMENT", "HISTORY", "")}
+    assert blocks[0] == {key.replace("RADECSYS", "RADESYS"): value for key, value in expected.items()}
 
 
 def test_a_block_supersedes_only_its_own_kind_of_card():
-    old = {"CTYPE1": "RA---TPV", "CD1_1": 1.0, "PV1_1": 1.0, "PV1_7": 2.0, "RADECSYS": "FK4", "EQUINOX": 1950}
+    old = {"CTYPE1": "RA---TPV", "CD1_1": 1.0, "PV1_1": 1.0, "PV1_7": 2.0, "RADESYS": "FK4", "EQUINOX": 1950}
     assert overlay(old, {"FLXSCALE": 2}) == old | {"FLXSCALE": 2}
     assert "PV1_7" not in overlay(old, {"PV1_1": 1.1})
     assert "PV1_7" in overlay(old, {"CTYPE1": "RA---TAN", "CD1_1": 2.0})

@@ -9,7 +9,9 @@ from support import real_data
 from support.frames import add_tpv, tan_header, wcs_of
 from swarpclip import SwarpClipError
 from swarpclip.formats.fits.hdus import scan
-from swarpclip.formats.wcs.reading import read_astrometry
+from swarpclip.formats.wcs.lookups import with_tables
+from swarpclip.formats.wcs.reading import is_celestial, read_astrometry
+from swarpclip.formats.wcs.unused import repeated_cards
 from swarpclip.geometry.systems import direction
 
 SHAPE = (400, 500)
@@ -43,6 +45,12 @@ HEADERS = {
     "crota": without_cd(CDELT1=-1e-4, CDELT2=2e-4, CROTA2=25.0),
     "swapped crota": swapped(without_cd(CDELT1=-1e-4, CDELT2=2e-4, CROTA1=25.0)),
     "pc": without_cd(CDELT1=-1e-4, CDELT2=2e-4, PC1_2=0.3, PC2_2=0.9),
+    "old cd": without_cd(CD001001=-1e-4, CD001002=3e-5, CD002002=1e-4),
+    "old pc": without_cd(CDELT1=-1e-4, CDELT2=2e-4, PC001002=0.3, PC002002=0.9),
+    "cd with zeros": without_cd(CD01_01=-1e-4, CD1_02=3e-5, CD02_02=1e-4),
+    "pc with zeros": without_cd(CDELT1=-1e-4, CDELT2=2e-4, PC01_02=0.3, PC02_02=0.9),
+    "sin with zeros": tan_header(SHAPE, scale=1e-2, CTYPE1="RA---SIN", CTYPE2="DEC--SIN", PV02_01=0.1, PV2_02=0.2),
+    "sin with projp": tan_header(SHAPE, scale=1e-2, CTYPE1="RA---SIN", CTYPE2="DEC--SIN", PROJP1=0.1, PROJP2=0.2),
     "no diagonal": without_cd(CD1_2=1e-4, CD2_1=1e-4),
     "arcseconds": without_cd(CDELT1=-0.2, CDELT2=0.2, CUNIT1="arcsec", CUNIT2="arcsec"),
     "zpn": tan_header(SHAPE, scale=3e-3, CTYPE1="RA---ZPN", CTYPE2="DEC--ZPN", PV2_1=1.0, PV2_3=42.0),
@@ -64,10 +72,65 @@ def assert_positions(astrometry, lon, lat, pixels=1e-6):
 
 @pytest.mark.parametrize("header", HEADERS.values(), ids=HEADERS)
 def test_astropy_agrees_on_the_header_and_on_our_cards(header):
-    astrometry = read_astrometry(dict(header))
+    astrometry = read_astrometry(dict(header), pytest.fail)
     for wcs in (wcs_of(header), wcs_of(fits.Header(astrometry.cards))):
         world = wcs.all_pix2world(X, Y, 0)
         assert_positions(astrometry, world[wcs.wcs.lng], world[wcs.wcs.lat])
+
+
+def test_longpole_is_lonpole():
+    astrometry = read_astrometry(dict(tan_header(SHAPE, LONGPOLE=140.0)), pytest.fail)
+    assert_positions(astrometry, *wcs_of(tan_header(SHAPE, LONPOLE=140.0)).all_pix2world(X, Y, 0))
+
+
+@pytest.mark.parametrize(
+    ("used", "unused", "message"),
+    [
+        ("tan", SIP, "CTYPE does not end in -SIP"),
+        ("zpn", SIP, "CTYPE does not end in -SIP"),
+        ("tpv", SIP, "using the PV terms"),
+        ("sip", {"PV1_1": 1.0, "PV2_1": 1.0, "PV2_4": 0.5}, "using the SIP terms"),
+        ("sip", {"B_3_0": 1e-8}, "B_3_0 lie beyond"),
+        ("lonpole", {"LONGPOLE": 10.0}, "LONGPOLE and LONPOLE disagree"),
+        ("tan", {"CD001001": 1.0}, "CD001001 and CD1_1 disagree"),
+        ("tan", {"RADECSYS": "FK4"}, "RADECSYS and RADESYS disagree"),
+        ("tan", {"CDELT1": -1e-3, "CDELT2": 1e-3}, "different pixel scales"),
+        ("tan", {"CROTA2": 60.0}, "different rotations"),
+        ("pc", {"CROTA2": 60.0}, "different rotations"),
+        ("crota", {"CROTA1": 60.0}, "CROTA1 is not used"),
+        ("tan", {"CD1_3": 1e-4}, "CD1_3"),
+        ("tan", {"PROJP3": 42.0}, "PROJP3"),
+        ("sin", {"PV2_7": 0.1}, "PV2_7"),
+        ("tan", {"WAT1_001": 'wtype=tnx lngcor = "3. 1. 1. 0. 0 1 0 1 5"'}, "WAT cards"),
+        ("tan", {"PLTRAH": 10, "AMDX1": 67.2}, "plate solution"),
+        ("tan", {"EQUINOX": 1950.0}, "RADESYS says ICRS"),
+        ("tan", {"EQUINOX": "soon"}, "no year"),
+    ],
+)
+def test_a_card_that_is_not_used_is_told_of(used, unused, message):
+    said = []
+    astrometry = read_astrometry(dict(HEADERS[used]) | unused, said.append)
+    assert_positions(astrometry, *wcs_of(HEADERS[used]).all_pix2world(X, Y, 0), pixels=1e-5)
+    assert [message in line for line in said] == [True]
+
+
+def test_one_thing_stated_twice_is_no_cause_for_a_warning():
+    header = dict(HEADERS["crota"])
+    read_astrometry(header | read_astrometry(header).cards | {"CROTA1": 25.0, "RADECSYS": "ICRS"}, pytest.fail)
+    plain = dict(tan_header(SHAPE, scale=1e-4))
+    both = plain | {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 1e-4, "PV1_1": 1.0, "PV2_1": 1.0, "PV1_4": -1.0}
+    for code in ("TPV", "TAN", "TAN-SIP"):
+        read_astrometry(both | {"CTYPE1": f"RA---{code}", "CTYPE2": f"DEC--{code}"}, pytest.fail)
+
+
+def test_real_headers_give_no_warning():
+    for folder in real_data("").iterdir():
+        for path in sorted(folder.rglob("*.fits*"))[:20]:
+            hdus = scan(str(path))
+            for hdu in (hdu for hdu in hdus if hdu.plane and is_celestial(hdu.header)):
+                said = repeated_cards(hdu, {})
+                read_astrometry(with_tables(hdu.header, hdu, hdus), said.append)
+                assert not said, path
 
 
 def test_tpv_without_terms_is_tan():

@@ -8,6 +8,7 @@ import numpy as np
 from swarpclip.arrays import Doubles
 from swarpclip.errors import SwarpClipError
 from swarpclip.geometry.distortion import Distortion
+from swarpclip.geometry.lookups import Lookups
 from swarpclip.geometry.projections import Projection
 from swarpclip.geometry.systems import System, angles, convert
 
@@ -25,12 +26,15 @@ class Astrometry:
     projection: Projection
     system: System | None
     cards: dict[str, str | int | float | bool] = field(compare=False)  # The same, as standard header cards.
+    lookups: Lookups | None = None  # Tables that come with `pixel_distortion`.
 
     @np.errstate(all="ignore")
     def to_sky(self, x: Doubles, y: Doubles, system: System | None = None) -> Doubles:
         """Unit vectors, in this image's system or the one given; NaN off the projection."""
         u, v = np.asarray(x, float) - self.origin[0], np.asarray(y, float) - self.origin[1]
-        if self.pixel_distortion:
+        if self.lookups:
+            u, v = self.lookups.apply(x, y, self.origin, self.pixel_distortion)
+        elif self.pixel_distortion:
             u, v = self.pixel_distortion.apply(u, v)
         a, b, c, d = self.matrix
         xi, eta = a * u + b * v, c * u + d * v
@@ -46,6 +50,8 @@ class Astrometry:
             xi, eta = self.plane_distortion.invert(xi, eta)
         a, b, c, d = self.matrix
         u, v = (d * xi - b * eta) / (a * d - b * c), (a * eta - c * xi) / (a * d - b * c)
+        if self.lookups:
+            return self.lookups.invert(u, v, self.origin, self.pixel_distortion)
         if self.pixel_distortion:
             u, v = self.pixel_distortion.invert(u, v)
         return u + self.origin[0], v + self.origin[1]
@@ -83,7 +89,7 @@ def check_usable(astrometry: Astrometry, shape: tuple[int, int]) -> None:
     placed = np.isfinite(vectors[0])
     if not placed.any() or not astrometry.pixel_scale(*centre_of(shape)) > 0:
         raise SwarpClipError("its WCS gives the centre of the image no place on the sky; check the WCS cards")
-    if astrometry.pixel_distortion or astrometry.plane_distortion:
+    if astrometry.pixel_distortion or astrometry.plane_distortion or astrometry.lookups:
         back_x, back_y = astrometry.from_sky(vectors)
         normals = np.cross(np.diff(vectors, axis=2)[:, 1:], np.diff(vectors, axis=1)[:, :, 1:], axis=0)
         handedness = (normals * vectors[:, 1:, 1:]).sum(axis=0)

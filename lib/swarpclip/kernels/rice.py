@@ -4,8 +4,6 @@ A row can only be decoded from its start, so the decoder leaves a mark every MAR
 the last value. Later reads of the same row start from the nearest mark.
 """
 
-from typing import Any
-
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Integers
@@ -16,11 +14,6 @@ MARK_STEP = 256
 DITHER_PERIOD = 10000
 _EXACT_ZERO = -2147483646
 _SPARE_BYTES = 4  # An encoder may fill up a word. More bytes left over mean that the codes were not those written.
-
-
-def most_pixels(size: Any, block: int) -> Any:
-    """How many pixels this many bytes can hold: a block of one value takes three bits or more."""
-    return 8 * size // 3 * block
 
 
 @inline

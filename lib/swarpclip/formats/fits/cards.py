@@ -6,7 +6,7 @@ more forgiving reader anyway. The tests hold this module to astropy and fitsveri
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from swarpclip.errors import SwarpClipError
@@ -22,6 +22,7 @@ _STRING = re.compile(r"\s*'((?:[^']|'')*)'?")
 _INTEGER = re.compile(r"[+-]?[0-9]{1,70}")
 _REAL = re.compile(r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[EeDd][+-]?[0-9]+)?")
 _PLAIN_KEY = re.compile(r"[A-Z0-9_-]{1,8}")
+_STANDARD = re.compile(r"(?=[A-Z0-9_-]+ *=).{8}=")
 _COMMENTARY = re.compile(r"(?i)\s*(?:COMMENT|HISTORY)(?![\w-])|\s*#|\s*$")
 
 
@@ -76,6 +77,33 @@ def parse_cards(lines: Iterable[str], *, last_wins: bool = False) -> Header:
                 header[key] = value
                 open_key = key
     return header
+
+
+def is_standard(line: str) -> bool:
+    """Whether a line has a keyword from its first column and the equals sign in its ninth."""
+    return _STANDARD.match(line) is not None
+
+
+def has_blank_keyword(line: str) -> bool:
+    """Whether a line of a FITS header is commentary without a keyword, whatever its text looks like."""
+    return not line[:8].strip(" ")
+
+
+def parse_header(lines: Sequence[str]) -> tuple[Header, tuple[str, ...]]:
+    """The values in the cards of a FITS file, and the keywords that have several values, of which the first counts.
+
+    A card with a misplaced equals sign is commentary by the standard, and is read only where there is no better one.
+    """
+    standard = [line[:8].rstrip() for line in lines if line[8:9] == "="]
+    keys = set(standard)
+    kept = [
+        "" if has_blank_keyword(line) or (line[8:9] != "=" and line.partition("=")[0].strip() in keys) else line
+        for line in lines
+    ]
+    header = parse_cards(kept)
+    if len(keys) == len(standard):
+        return header, ()
+    return header, tuple(key for key, value in parse_cards(kept, last_wins=True).items() if value != header[key])
 
 
 def split_cards(text: str) -> list[str]:

@@ -52,6 +52,7 @@ class Hdu:
     plane: Plane | None
     start: int = 0  # Of the header, in bytes.
     size: int = 0  # Of the data, in bytes.
+    repeated: tuple[str, ...] = ()  # Keywords that have several values; `header` holds the first.
 
     @property
     def name(self) -> str:
@@ -65,6 +66,7 @@ class Unit(NamedTuple):
     start: int
     offset: int
     size: int
+    repeated: tuple[str, ...]
 
 
 def stated_sum(header: Header) -> int | None:
@@ -73,15 +75,15 @@ def stated_sum(header: Header) -> int | None:
     return int(text) or None if re.fullmatch(r"[0-9]{1,10}", text) else None
 
 
-def read_header(content: Extent, position: int) -> tuple[Header, int]:
-    """The header at a byte position, and the position of its data."""
+def read_header(content: Extent, position: int) -> tuple[Header, tuple[str, ...], int]:
+    """The header at a byte position, its keywords that have several values, and the position of its data."""
     lines: list[str] = []
     while len(lines) < MAX_HEADER_CARDS:
         block = content.read(position, BLOCK)
         position += BLOCK
         for line in cards.split_cards(block.decode("latin-1")):
             if line[:8].rstrip(" \0") == "END":
-                return cards.parse_cards(lines), position
+                return *cards.parse_header(lines), position
             lines.append(line)
         if len(block) < BLOCK:
             raise SwarpClipError("the file is truncated inside a header; copy or download it again")
@@ -113,13 +115,13 @@ def _data_size(header: Header) -> int:
 
 
 def _describe(name: str, path: str, number: int, unit: Unit, file_size: int) -> Hdu:
-    header, start, offset, size = unit
+    header, start, offset, size, repeated = unit
     kind = cards.word(header, "XTENSION", "IMAGE")
     compressed = kind == "BINTABLE" and header.get("ZIMAGE") is True
     prefix = "Z" if compressed else ""
     axes = _axes(header, prefix)
     if not (compressed or kind in ("IMAGE", "IUEIMAGE")) or len(axes) < 2 or 0 in axes:
-        return Hdu(number, header, offset, axes, None, start, size)
+        return Hdu(number, header, offset, axes, None, start, size, repeated)
     bitpix = _bitpix(header, prefix)
     blank = header.get("BLANK", header.get("ZBLANK")) if bitpix > 0 else None
     plane = Plane(
@@ -137,7 +139,7 @@ def _describe(name: str, path: str, number: int, unit: Unit, file_size: int) -> 
         size=size,
         datasum=stated_sum(header),
     )
-    return Hdu(number, header, offset, axes, plane, start, size)
+    return Hdu(number, header, offset, axes, plane, start, size, repeated)
 
 
 def check_signature(content: Extent) -> None:
@@ -152,14 +154,14 @@ def read_units(content: Extent) -> list[Unit]:
     position = 0
     # Whatever follows the last unit is padding, unless it starts like another.
     while not units or (position < content.size and b"XTENSION".startswith(content.read(position, 8))):
-        header, offset = read_header(content, position)
+        header, repeated, offset = read_header(content, position)
         size = _data_size(header)
         if size and offset + size > content.size:
             raise SwarpClipError(
                 f"the file is truncated: HDU {len(units)} needs {offset + size:,} bytes and there are "
                 f"{content.size:,}; copy or download it again"
             )
-        units.append(Unit(header, position, offset, size))
+        units.append(Unit(header, position, offset, size, repeated))
         position = offset + cards.padded(size)
     return units
 

@@ -6,6 +6,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,10 +48,15 @@ def _numbers(raw: bytes, count: int, *, real: bool, shuffled: bool = False) -> A
     return np.frombuffer(raw, ">" + PIXEL_TYPES[bitpix])
 
 
+def most_rice_pixels(size: Any, block: int) -> Any:
+    """How many pixels this many bytes can hold: a block of one value takes three bits or more."""
+    return 8 * size // 3 * block
+
+
 def _rice(content: Extent, table: TileTable, extent: Integers, count: int) -> Array:
     block, depth = table.rice_layout
     size = int(extent[0, 0])
-    if count > rice.most_pixels(size, block):
+    if count > most_rice_pixels(size, block):
         raise SwarpClipError(DAMAGED)
     data, row = work_array("rice bytes", (size,), np.uint8), work_array("rice row", (count,), np.int32)
     marks, codes = np.zeros((1, -(-count // rice.MARK_STEP)), np.int64), np.empty((1, count), np.int32)

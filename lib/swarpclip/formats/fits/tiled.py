@@ -29,7 +29,7 @@ def has_rice_rows(table: TileTable, plane: Plane) -> bool:
 def _new_marks(table: TileTable, plane: Plane) -> Array:
     sizes = table.extents["COMPRESSED_DATA"][:, 0]
     if (
-        plane.shape[1] > rice.most_pixels(sizes[sizes > 0], table.rice_layout[0])
+        plane.shape[1] > tile_codecs.most_rice_pixels(sizes[sizes > 0], table.rice_layout[0])
     ).any() or sizes.max() > 8 * _WIDEST_ROW:
         raise SwarpClipError(DAMAGED)
     return np.zeros((plane.shape[0], -(-plane.shape[1] // rice.MARK_STEP)), np.int64)

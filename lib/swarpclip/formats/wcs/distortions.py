@@ -41,6 +41,10 @@ def tpv(longitude: dict[int, float], latitude: dict[int, float], pixel: float) -
     return Distortion(dx, dy, pixel) if dx.terms or dx.radial or dy.terms or dy.radial else None
 
 
+def names_sip(header: Header) -> bool:
+    return any(cards.word(header, f"CTYPE{axis}").endswith("-SIP") for axis in (1, 2))
+
+
 def sip(header: Header) -> tuple[Distortion | None, Header]:
     """The forward SIP polynomials, and their cards. The inverse ones are approximations, and are not used."""
     if "A_ORDER" not in header and "B_ORDER" not in header:

@@ -1,28 +1,33 @@
-"""Astrometry from header cards. What cannot be honoured is refused by name."""
+"""Astrometry from header cards. What cannot be honoured is refused by name, and what is passed over is told."""
 
 import math
 import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.cards import Header
-from swarpclip.formats.wcs import distortions
+from swarpclip.formats.wcs import distortions, lookups
 from swarpclip.formats.wcs.codes import PROJECTIONS
-from swarpclip.geometry.astrometry import Astrometry
+from swarpclip.formats.wcs.spellings import OLD_KEYS, respelled
+from swarpclip.formats.wcs.unused import unused_cards
+from swarpclip.geometry.astrometry import Astrometry, sample_points
 from swarpclip.geometry.distortion import Distortion
 from swarpclip.geometry.projections import Flat, Gnomonic, Projection, Wcslib
 from swarpclip.geometry.systems import System
 
 WCS_KEYS = re.compile(
-    r"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(CD|PC|PV|PS)\d_\d+|PC00\d00\d|PROJP\d+|[AB]P?_(ORDER|DMAX|\d+_\d+)|WAT\d_\d+"
-    r"|L(ON|AT)POLE|LONGPOLE|RADEC?SYS|EQUINOX|EPOCH|WCS(AXES|DIM|NAME)|C[PQ](DIS|ERR)\d|D[PQ]\d|D2IM\w*"
+    r"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA)\d|(CD|PC|PV|PS)\d_\d+|PROJP\d+|[AB]P?_(ORDER|DMAX|\d+_\d+)|WAT\d_\d+"
+    rf"|L(ON|AT)POLE|RADESYS|EQUINOX|EPOCH|WCS(AXES|DIM|NAME)|{OLD_KEYS}|{lookups.TABLE_KEYS}|{lookups.PACKED_KEYS}"
 )
 _CODES = {*PROJECTIONS.split(), "NCP", "ZPX"} - {"NONE"}
 _DEGREES = {"": 1, "DEG": 1, "DEGREE": 1, "ARCMIN": 1 / 60, "ARCSEC": 1 / 3600, "MAS": 1 / 3.6e6, "MA": 1 / 3.6e6}
 _DEGREES |= {"RAD": 180 / math.pi, "RADIAN": 180 / math.pi}
 _ELEMENTS = (1, 1), (1, 2), (2, 1), (2, 2)
+_SAME_PLACE = 0.05  # Pixels, within which SIP and PV terms count as one distortion; converters reach 0.01.
 
 
 class _Axes(NamedTuple):
@@ -56,7 +61,7 @@ def _system(header: Header, names: tuple[str, str]) -> System:
     equinox = float(equinox) if equinox and 1000 < equinox < 3000 else None
     if names[0] != "RA":
         return System(*names, equinox=equinox or 2000.0) if names[0] == "ELON" else System(*names)
-    frame = (cards.word(header, "RADESYS") or cards.word(header, "RADECSYS")).partition(" ")[0]
+    frame = cards.word(header, "RADESYS").partition(" ")[0]
     frame = {"J2000": "FK5", "B1950": "FK4", "ICRF": "ICRS"}.get(frame, frame)
     frame = frame or ("ICRS" if equinox is None else "FK4" if equinox < 1984 else "FK5")
     if frame not in ("ICRS", "FK5", "FK4", "FK4-NO-E"):
@@ -67,9 +72,8 @@ def _system(header: Header, names: tuple[str, str]) -> System:
 
 def _pc_matrix(header: Header, lat: int) -> list[float]:
     scale = {axis: cards.number(header, f"CDELT{axis}", 1.0) for axis in (1, 2)}
-    for form in ("PC{}_{}", "PC00{}00{}"):
-        if any(form.format(i, j) in header for i, j in _ELEMENTS):
-            return [scale[i] * cards.number(header, form.format(i, j), float(i == j)) for i, j in _ELEMENTS]
+    if any(f"PC{i}_{j}" in header for i, j in _ELEMENTS):
+        return [scale[i] * cards.number(header, f"PC{i}_{j}", float(i == j)) for i, j in _ELEMENTS]
     angle = math.radians(cards.number(header, f"CROTA{lat}", 0.0)) * (1 if lat == 2 else -1)
     cos, sin = math.cos(angle), math.sin(angle)
     return [scale[1] * cos, -scale[2] * sin, scale[1] * sin, scale[2] * cos]
@@ -131,12 +135,12 @@ def _plane(header: Header, axes: _Axes, pixel: float) -> _Intermediate:
         return _Intermediate(axes.code, projection, distortions.iraf(*attributes, pixel), ({}, radial), kept)
     # Without any on the latitude axis, PV1_0 to PV1_4 are the standard's parameters of the projection.
     polynomial = axes.code == "TPV" or (axes.code == "TAN" and bool(lat or max(lon, default=0) > 4))
-    has_sip = "A_ORDER" in header and cards.word(header, "CTYPE1").endswith("-SIP")
+    has_sip = "A_ORDER" in header and distortions.names_sip(header)
     if polynomial and (has_sip or (axes.code == "TAN" and not any([*lon.values(), *lat.values()]))):
         return _Intermediate("TAN", "TAN", None, ({}, {}), {})
     if polynomial:
         lon, lat = {1: 1.0} | lon, {1: 1.0} | lat
-    elif axes.code == "ZPN" and not lat:
+    elif axes.code != "TAN" and not lat:
         lat = {n: cards.number(header, f"PROJP{n}", 0.0) for n in range(30) if f"PROJP{n}" in header}
     kept = {f"PV{axis}_{n}": values[n] for axis, values in ((axes.lon, lon), (axes.lat, lat)) for n in sorted(values)}
     if polynomial:
@@ -164,6 +168,7 @@ def _check_complete(header: Header) -> None:
 
 def flat_astrometry(header: Header) -> Astrometry:
     """CRVAL, CRPIX and CD taken as linear coordinates, whatever CTYPE says; PIXEL-SIP adds the SIP terms."""
+    header = respelled(header)
     linear = _linear_cards(header, _matrix(header, 2, lambda _: None), (1.0, 1.0), 1.0)
     a, b, c, d = (linear[f"CD{i}_{j}"] for i, j in _ELEMENTS)
     origin, flat = (linear["CRPIX1"] - 1, linear["CRPIX2"] - 1), Flat(linear["CRVAL1"], linear["CRVAL2"])
@@ -174,19 +179,14 @@ def flat_astrometry(header: Header) -> Astrometry:
     )
 
 
-def read_astrometry(header: Header, warn: Callable[[str], None] = lambda _: None) -> Astrometry:
-    """The astrometry of a header; flat if it has no celestial axes. Reading its `cards` gives the same again."""
-    axes = _celestial_axes(header)
-    if axes is None:
-        return flat_astrometry(header)
-    _check_complete(header)
+def _celestial(header: Header, axes: _Axes, warn: Callable[[str], None]) -> Astrometry:
     linear = _linear_cards(header, _matrix(header, axes.lat, warn), (_degrees(header, 1), _degrees(header, 2)), 0.0)
     a, b, c, d = (linear[f"CD{i}_{j}"] for i in (axes.lon, axes.lat) for j in (1, 2))
     plane = _plane(header, axes, math.sqrt(abs(a * d - b * c)))
-    # A header with both SIP and PV terms holds one distortion twice.
-    sip, sip_cards = (None, {}) if plane.distortion else distortions.sip(header)
+    sip, sip_cards = distortions.sip(header) if distortions.names_sip(header) and not plane.distortion else (None, {})
+    tables, table_cards = lookups.read_lookups(header)
     code = f"{'TAN' if plane.code == 'TPV' else plane.code}-SIP" if sip else plane.code
-    if "-SIP" in cards.word(header, "CTYPE1") and not (sip or plane.distortion):
+    if distortions.names_sip(header) and not (sip or plane.distortion):
         warn("CTYPE names SIP but there are no SIP terms; using none")
     poles: dict[str, float] = {key: cards.number(header, key, 0.0) for key in ("LONPOLE", "LATPOLE") if key in header}
     poles = {key: value for key, value in poles.items() if abs(value) <= 360}  # 999 stands for the default.
@@ -198,6 +198,46 @@ def read_astrometry(header: Header, warn: Callable[[str], None] = lambda _: None
     standard: Header = {f"CTYPE{axis}": f"{name:-<4}-{code}" for axis, name in names.items()}
     standard |= {"CUNIT1": "deg", "CUNIT2": "deg", **linear, **poles}
     standard |= sip_cards if sip and plane.code == "TPV" else sip_cards | plane.cards
-    standard |= {"RADESYS": system.frame, "EQUINOX": system.equinox}
+    standard |= {"RADESYS": system.frame, "EQUINOX": system.equinox, **table_cards}
     origin = linear["CRPIX1"] - 1, linear["CRPIX2"] - 1
-    return Astrometry(origin, sip, (a, b, c, d), plane.distortion, projection, system, standard)
+    return Astrometry(origin, sip, (a, b, c, d), plane.distortion, projection, system, standard, tables)
+
+
+def _gap_between_distortions(header: Header, axes: _Axes, used: Astrometry) -> float:
+    """How far apart, in pixels, the SIP and the PV terms of a header that has both put a point of the image."""
+    code, left_out = ("TPV", "[AB]_") if used.pixel_distortion else ("TAN-SIP", "PV")
+    other = {key: value for key, value in header.items() if not re.match(left_out, key)}
+    other |= {f"CTYPE{axis}": cards.word(header, f"CTYPE{axis}")[:5] + code for axis in (1, 2)}
+    sides = (header.get(f"ZNAXIS{n}", header.get(f"NAXIS{n}")) for n in (2, 1))
+    height, width = (side if isinstance(side, int) else 1000 for side in sides)
+    x, y = (values[::4, ::4] for values in sample_points((height, width)))
+    try:
+        found = _celestial(other, axes._replace(code=code[:3]), lambda _: None).to_pixels_of(used, x, y)
+    except SwarpClipError:
+        return math.inf
+    return float(np.nan_to_num(np.hypot(found[0] - x, found[1] - y), nan=math.inf).max())
+
+
+def read_astrometry(header: Header, warn: Callable[[str], None] = lambda _: None) -> Astrometry:
+    """The astrometry of a header; flat if it has no celestial axes. Reading its `cards` gives the same again.
+
+    A header that names distortion tables must have passed through `lookups.with_tables`.
+    """
+    axes = _celestial_axes(header)
+    if axes is None:
+        flat = flat_astrometry(header)
+        if "A_ORDER" in header and not flat.pixel_distortion:
+            warn("its SIP terms are not used, since CTYPE names no axes on the sky")
+        return flat
+    header = respelled(header)
+    _check_complete(header)
+    astrometry = _celestial(header, axes, warn)
+    distorted = astrometry.pixel_distortion or astrometry.plane_distortion
+    twice = bool(distorted and axes.code in ("TAN", "TPV") and "A_ORDER" in header and _parameters(header, axes.lat))
+    if twice and _gap_between_distortions(header, axes, astrometry) > _SAME_PLACE:
+        chosen = "SIP" if astrometry.pixel_distortion else "PV"
+        warn(f"its SIP and PV terms differ by over {_SAME_PLACE} pixels; using the {chosen} terms, by its CTYPE")
+    matrix = _matrix(header, axes.lat, lambda _: None)
+    for message in unused_cards(header, astrometry.cards, matrix, axes.lat, twice=twice):
+        warn(message)
+    return astrometry
