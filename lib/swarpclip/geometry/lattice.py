@@ -13,6 +13,9 @@ from swarpclip.geometry.astrometry import Astrometry, sample_points
 from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.kernels.coordinates import expand, sample
 
+# Pixels. Distortion tables have a kink at every node, which no lattice follows to the default PROJECTION_ERR; the exact
+# map would take 40 times as long, for tables that are themselves good to about 0.01. A stricter request is obeyed.
+_USUAL_TOLERANCE, _TABLE_TOLERANCE = 0.001, 0.02
 _STEPS = (128, 64, 32, 16, 8)
 _MOST_NODES = 1 << 20
 
@@ -114,6 +117,8 @@ def pixel_map(exact: Exact, box: Box, shape: tuple[int, int], tolerance: float, 
 
     Only positions on the target, an image of this shape, matter. Those far off it may come out NaN.
     """
+    if exact.target.lookups and tolerance >= _USUAL_TOLERANCE:
+        tolerance = max(tolerance, _TABLE_TOLERANCE)
     box, frame = _aligned(box), Box.of_shape(shape)
     known = np.array(sample_points(shape))
     probes = exact.back(known[0], known[1])

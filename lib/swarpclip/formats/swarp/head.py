@@ -20,7 +20,7 @@ _SIP = r"[AB]P?_(ORDER|\d+_\d+)"
 _TABLES = f"{TABLE_KEYS}|{PACKED_KEYS}"
 _CD, _PC, _CROTA = r"CD\d_\d", r"PC\d_\d", r"CROTA\d"
 _PLACING = re.compile(r"(?i)\s*(CRVAL|CRPIX|CTYPE|CDELT|CD\d|PC\d|PV\d|NAXIS|FLXSCALE)")
-_SOLVERS = re.compile(r"solution by (SCAMP|matchframes)")  # They close every block, and end every line.
+_SOLVERS = re.compile(r"[Ss]olution by (SCAMP|matchframes)")  # They close every block, and end every line.
 _VALUE_END = 30  # The column at which a number ends in the standard's fixed format.
 _WHOLE_SOLUTION = 4  # WCS cards, from which on a block is more than a correction to single values.
 
