@@ -15,14 +15,16 @@ from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import split_selector
 from swarpclip.formats.wcs.reading import flat_astrometry, read_astrometry
-from swarpclip.frames import metadata, selection
+from swarpclip.frames import metadata, provenance, selection
 from swarpclip.frames.arguments import exposures
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.limits import MAX_FRAMES
 from swarpclip.reporting import Remarks, some
 from swarpclip.stacking.combine import BITWISE
 
-_FIRST_STAGE_KEYS = re.compile(r"OBJECT|BUNIT|BACK(MEAN|SIG|SUBF)|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT)")
+_FIRST_STAGE_KEYS = re.compile(
+    r"OBJECT|BUNIT|BACK(MEAN|SIG|SUBF)|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT|SUM)"
+)
 
 
 def is_flat(config: Config) -> bool:
@@ -87,20 +89,20 @@ class _Finder:
             return None, [{}] * len(chosen)
         return name, selection.pair_blocks(chosen, hdus, head.read_blocks(name), name)
 
-    def _partners(self, name: str, chosen: list[Hdu], hdus: list[Hdu], keyword: str) -> list[Plane]:
+    def _partners(self, name: str, chosen: list[Hdu], hdus: list[Hdu], keyword: str) -> list[Hdu]:
         path, selector = split_selector(name)
         offered = selection.select(path, self._scan(path), selector)
         try:
-            planes = [_plane(hdu) for hdu in selection.pair_images(chosen, hdus, offered, name)]
+            paired = selection.pair_images(chosen, hdus, offered, name)
         except SwarpClipError as error:
             raise SwarpClipError(f"{error} in {_plane(chosen[0]).name.rpartition('[')[0]}; check {keyword}") from None
-        for own, other in zip(map(_plane, chosen), planes, strict=True):
+        for own, other in zip(map(_plane, chosen), map(_plane, paired), strict=True):
             if own.shape != other.shape:
                 sizes = [f"{plane.name} is {plane.shape[1]}x{plane.shape[0]}" for plane in (other, own)]
                 raise SwarpClipError(f"{sizes[0]} but {sizes[1]}; check {keyword}")
-        return planes
+        return paired
 
-    def _weights(self, path: str, index: int, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Plane | None]:
+    def _weights(self, path: str, index: int, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Hdu | None]:
         if not self.config.nth("WEIGHT_TYPE", index).startswith("MAP_") or stacks_flags(self.config):
             return [None] * len(chosen)
         if name := self.config.nth("WEIGHT_IMAGE", index):
@@ -114,7 +116,7 @@ class _Finder:
             raise SwarpClipError(f"{expected}: no such weight map for {path}; check WEIGHT_SUFFIX or WEIGHT_TYPE")
         return self._partners(name, chosen, hdus, "WEIGHT_SUFFIX")
 
-    def _masks(self, path: str, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Plane | None]:
+    def _masks(self, path: str, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Hdu | None]:
         folder = self.config["MASK_DIR"]
         suffix = self.config["MASK_SUFFIX"] or (names.MASK_SUFFIX if folder else "")
         if not suffix:
@@ -199,8 +201,17 @@ class _Finder:
             with blaming(_plane(hdu).name + (f" with {head_name}" if head_name else "")):
                 frame = self._frame(path, index, hdu, head.overlay(header, block) if block else header)
             frame = replace(
-                frame, weight=weight, mask=mask, head=head_name, selector=selector, registered="CTYPE1" in block
+                frame,
+                weight=weight.plane if weight else None,
+                mask=mask.plane if mask else None,
+                head=head_name,
+                selector=selector,
+                registered="CTYPE1" in block,
             )
+            if mask:
+                identity = provenance.identity_of(hdus[0].header | hdu.header)
+                origin = provenance.mask_origin(_plane(mask).name, mask.header, identity, frame.astrometry, frame.shape)
+                frame = replace(frame, mask_origin=origin)
             frames.append(_second_stage(frame))
         if not selector and len({frame.grid for frame in frames}) < len(frames):
             self.remarks.warn(path, "several images share one WCS; if some are masks or variances, choose with FILE[n]")

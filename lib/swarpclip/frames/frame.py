@@ -7,6 +7,7 @@ from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.swarp.config import Config
+from swarpclip.frames.provenance import MaskOrigin
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.geometry.grid import Grid
 
@@ -64,6 +65,7 @@ class Frame:
     resampled: bool  # Whether this is a second stage, and the frame comes from a first: ours or SWarp's.
     cards: Header  # The few cards that outputs need: COPY_KEYWORDS, and those of a first stage.
     extra_axes: tuple[int, Header]
+    mask_origin: MaskOrigin | None = None  # If the mask is one of maskmap's.
     selector: str = ""  # What stood in brackets after the name.
     registered: bool = False  # Whether its text header places it, on the sky or in pixel coordinates.
 

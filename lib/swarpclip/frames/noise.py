@@ -1,22 +1,25 @@
 """A frame's sky, noise and weight scale, from one pass over its pixels."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Mask
 from swarpclip.errors import SwarpClipError
+from swarpclip.frames.digest import PixelDigest
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.frames.reader import FrameReader
 from swarpclip.frames.weight_maps import WEIGHT_POWERS, bad_threshold, typical_value
 from swarpclip.stacking import sky
+from swarpclip.stars.peaks import Peaks, PeakSearch
 from swarpclip.workspace import work_array
 
 _BAND_PIXELS = 1 << 19
 # In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
 _VARIANCE_ROWS, _MANY_ROWS = 5, 12
+_FAR_ABOVE_ZERO = 5  # Sigmas. Noise takes one pixel in millions so far below the sky.
+_INTACT = 0.9  # Of a mesh's pixels.
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,10 @@ class Noise:
     map_error: float | None
     constant: bool  # Whether all usable pixels are equal.
     crowded_out: bool  # Whether no mesh was half usable.
+    intact: Mask  # The meshes that have noise and nearly all their pixels.
+    digest: str  # Of the pixels.
+    zeros: int  # Pixels of exactly 0 that were left out as missing; a reader then needs `zero_is_missing`.
+    peaks: Peaks | None  # If they were asked for.
 
     @property
     def level(self) -> float:
@@ -64,17 +71,6 @@ def _check_mask(reader: FrameReader, box: Box, shape: tuple[int, int]) -> None:
         raise SwarpClipError(f"{reader.mask.name}: a mask holds 1 to keep and 0 to mask, not other values")
 
 
-def _strips(reader: FrameReader, height: int) -> Iterator[tuple[Box, Image, Image]]:
-    """Each row of meshes with its values and weights. Several are read at once, to spend less time in Python."""
-    frame = Box.of_shape(reader.image.shape)
-    for band in frame.tiles(frame.width, height * max(_BAND_PIXELS // (height * frame.width), 1)):
-        image, weight, _ = reader.read(band)
-        _check_mask(reader, band, weight.shape)
-        for strip in band.tiles(band.width, height):
-            rows = strip.within(band)[0]
-            yield strip, image[rows], weight[rows]
-
-
 def _variance_levels(weight: Image, width: int, mesh_width: int, usable: Doubles, sparse: bool) -> Doubles:
     for step in (_VARIANCE_ROWS, 1) if sparse else (1,):
         rows = weight[step // 2 :: step]
@@ -88,16 +84,28 @@ def _variance_levels(weight: Image, width: int, mesh_width: int, usable: Doubles
     return levels
 
 
-def _measure_meshes(reader: FrameReader, mesh: tuple[int, int]) -> tuple[Doubles, Doubles]:
+def _measure_meshes(
+    reader: FrameReader, mesh: tuple[int, int], digest: PixelDigest, search: PeakSearch | None
+) -> tuple[Doubles, Doubles]:
     """Maps of usable pixels, sky level, sigma, variance level and whether pixels differ; and each mesh's area."""
-    height, width = reader.image.shape
-    rows, areas = [], []
-    for strip, image, weight in _strips(reader, mesh[1]):
-        row = sky.measure_row(image, weight, width, mesh[0])
-        sparse = strip.height >= 64 and height >= _MANY_ROWS * mesh[1]
-        variances = _variance_levels(weight, width, mesh[0], row[:, 0], sparse) if reader.weight else np.ones(len(row))
-        rows.append([*row.T[:3], variances, row[:, 3]])
-        areas.append(strip.height * np.minimum(mesh[0], width - mesh[0] * np.arange(len(row))))
+    (height, width), areas = reader.image.shape, []
+    rows: list[list[Doubles]] = []
+    # Several rows of meshes are read at once, to spend less time in Python.
+    for band in Box(0, 0, width, height).tiles(width, mesh[1] * max(_BAND_PIXELS // (mesh[1] * width), 1)):
+        image, weights, _ = reader.read(band, digest)
+        _check_mask(reader, band, weights.shape)
+        first = len(rows)
+        for strip in band.tiles(width, mesh[1]):
+            weight = weights[strip.within(band)[0]]
+            row = sky.measure_row(image[strip.within(band)[0]], weight, width, mesh[0])
+            sparse = strip.height >= 64 and height >= _MANY_ROWS * mesh[1]
+            variances = (
+                _variance_levels(weight, width, mesh[0], row[:, 0], sparse) if reader.weight else np.ones(len(row))
+            )
+            rows.append([*row.T[:3], variances, row[:, 3]])
+            areas.append(strip.height * np.minimum(mesh[0], width - mesh[0] * np.arange(len(row))))
+        if search:
+            search.add(band, image, weights, np.array(rows[first:])[:, 1:3].swapaxes(1, 2))
     return np.array(rows).swapaxes(0, 1), np.array(areas)
 
 
@@ -112,13 +120,14 @@ def _valid_meshes(usable: Doubles, sigmas: Doubles, varied: Mask, areas: Doubles
     return (noisy if mostly_filled else valid), crowded_out
 
 
-def measure(reader: FrameReader, options: FileOptions) -> Noise | None:
-    """None if the frame has no usable pixel."""
+def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple[Noise | None, bool]:
+    """With whether the frame has exact zeros, and sky far above them."""
     height, width = reader.image.shape
     mesh = min(options.mesh_size, width), min(options.mesh_size, height)
-    maps, areas = _measure_meshes(replace(reader, interpolate=False), mesh)
+    digest, search = PixelDigest(reader.image.shape), PeakSearch(mesh) if peaks else None
+    maps, areas = _measure_meshes(replace(reader, interpolate=False), mesh, digest, search)
     if not maps[0].any():
-        return None
+        return None, False
     seen = maps[0] > 0
     constant = not maps[4].any() and np.ptp(maps[1][seen]) == 0
     valid, crowded_out = _valid_meshes(maps[0], maps[2], maps[4] > 0, areas)
@@ -128,4 +137,24 @@ def measure(reader: FrameReader, options: FileOptions) -> Noise | None:
     comparable = (sigmas > 0) & (variances > 0)
     errors = sigmas[comparable] / np.sqrt(variances[comparable])
     map_error = float(sky.middle(errors)) if reader.weight and 2 * errors.size > sigmas.size else None
-    return Noise(levels, sigmas, mesh, map_error, bool(constant), crowded_out)
+    intact = (maps[0] >= _INTACT * areas) & (maps[2] > 0)
+    stars = search.result(float(sigmas.max())) if search else None
+    zeros = digest.zeros if reader.zero_is_missing else 0
+    # Zeros that fill much of a mesh inflate its sigma to no more than its level.
+    suspect = digest.zeros > 0 and bool(((maps[1] > 0.5 * maps[2]) & (maps[2] > 0)).any() or (sigmas == 0).all())
+    return Noise(
+        levels, sigmas, mesh, map_error, bool(constant), crowded_out, intact, digest.text, zeros, stars
+    ), suspect
+
+
+def measure(
+    reader: FrameReader, options: FileOptions, *, peaks: bool = False, zeros_count: bool = False
+) -> Noise | None:
+    """None if the frame has no usable pixel. Zeros far below the sky are taken for missing, unless they count."""
+    found, suspect = _measure(reader, options, peaks=peaks)
+    if suspect and not zeros_count:
+        without, _ = _measure(replace(reader, zero_is_missing=True), options, peaks=peaks)
+        # Where few pixels have any photon, those that do also lie far above 0.
+        if without and not without.crowded_out and without.level > _FAR_ABOVE_ZERO * without.sigma > 0:
+            return without
+    return found

@@ -7,6 +7,7 @@ import numpy as np
 from swarpclip.arrays import Array, Box, Image, Mask
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.fits.pixels import read_flags, read_into
+from swarpclip.frames.digest import PixelDigest
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.kernels import weights as kernels
 from swarpclip.stacking.sky import Surface
@@ -36,6 +37,7 @@ class FrameReader:
     value_scale: float = 1.0
     weight_scale: float = 1.0
     interpolate: bool = False
+    zero_is_missing: bool = False
 
     def read_mask(self, box: Box, shape: tuple[int, int]) -> Image | None:
         if self.mask is None:
@@ -45,13 +47,17 @@ class FrameReader:
         mask[:, box.width :] = 0
         return np.fmax(mask, 0, out=mask) if self.mask.bitpix < 0 or self.mask.blank is not None else mask
 
-    def read(self, box: Box) -> tuple[Image, Image, Box]:
+    def read(self, box: Box, digest: PixelDigest | None = None) -> tuple[Image, Image, Box]:
         """Work arrays of values and weights, with rows padded to whole lanes, and the box that they hold."""
         if self.interpolate:
             box = box.grown(kernels.LONGEST_GAP + 2).overlap(Box.of_shape(self.image.shape))
         shape = box.height, whole_lanes(box.width)
         image, weight = work_array("frame values", shape), work_array("frame weights", shape)
         read_into(self.image, box, image)
+        if digest:
+            digest.add(box, image)
+        if self.zero_is_missing:
+            np.copyto(image, np.nan, where=image == 0)
         if self.sky:
             self.sky.subtract_from(image, box)
         if self.weight:

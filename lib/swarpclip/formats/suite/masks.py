@@ -9,7 +9,7 @@ import numpy as np
 from swarpclip.arrays import Array, Box
 from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.bintable import padding
-from swarpclip.formats.fits.cards import Card, Header, as_cards
+from swarpclip.formats.fits.cards import Card
 from swarpclip.formats.fits.hdus import Hdu
 from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.names import PRODUCT_KEY
@@ -17,13 +17,15 @@ from swarpclip.formats.names import PRODUCT_KEY
 _STRIP = 1 << 20  # Pixels.
 
 
-def write_hdu(file: BinaryIO, like: Hdu, product: str, wcs: Header, dtype: Any, strips: Iterable[Array]) -> None:
+def write_hdu(
+    file: BinaryIO, like: Hdu, product: str, more: Iterable[Card], dtype: Any, strips: Iterable[Array]
+) -> None:
     """Write the counterpart of an HDU: an image of the same shape, or an empty one where it has no image."""
     named = [Card("EXTNAME", str(like.header["EXTNAME"]))] if "EXTNAME" in like.header else []
     named += [Card(key, like.header[key]) for key in ("EXTVER", "EXTTYPE") if key in like.header]
     notes = {"MASK": "1 = keep, 0 = masked", "WEIGHT": "MAP_WEIGHT, 0 where masked"}
     axes = like.plane.shape[::-1] if like.plane else ()
-    described = [*named, Card(PRODUCT_KEY, product, notes[product]), *as_cards(wcs)]
+    described = [*named, Card(PRODUCT_KEY, product, notes[product]), *more]
     file.write(image_header(axes, dtype, described, primary=like.number == 0))
     size = sum(file.write(strip.astype(np.dtype(dtype).newbyteorder(">"), copy=False).data) for strip in strips)
     file.write(padding(size))

@@ -1,5 +1,6 @@
 """Read the outlier table (man/swarp-clip-table.5): its description at once, its rows and maps frame by frame."""
 
+import functools
 import math
 import os
 from collections.abc import Iterator
@@ -15,17 +16,20 @@ from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.fits.storage import opened
 from swarpclip.formats.suite import references
 from swarpclip.formats.suite.outliers import (
+    DEPARTURE_COLUMNS,
     FORMAT_NAME,
     FORMAT_VERSION,
     ROW,
     SCENE,
     FrameRecord,
     Photometry,
+    SceneLayout,
     TableSettings,
 )
 from swarpclip.formats.wcs.reading import WCS_KEYS
 from swarpclip.kernels.binning import BIN
 from swarpclip.limits import MAX_FRAMES, MAX_OUTPUT_PIXELS, MAX_OUTPUT_SIDE
+from swarpclip.stars.departures import Departure
 
 _CHUNK = 1 << 20  # Rows.
 _REQUIRED = {"FRAME": "iu", "X": "iu", "Y": "iu", "NSIGMA": "f"}
@@ -47,6 +51,7 @@ class TableFile:
     outliers: Hdu
     residuals_at: int
     scene: dict[str, Plane]
+    layout: SceneLayout
 
     def chunks(self, span: range) -> Iterator[Array]:
         with blaming(self.name), opened(self.path) as content:
@@ -72,7 +77,7 @@ class TableFile:
 
     def scene_map(self, name: str, bins: Box) -> Array:
         with np.errstate(all="ignore"):
-            return pixels.read(self.scene[name], bins)
+            return pixels.read(self.scene[name], self.layout.place(bins))
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,11 @@ def _table_hdu(hdus: dict[str, Hdu], name: str, columns: dict[str, str]) -> Hdu:
     return hdus[name]
 
 
+def _optional(row: Array, column: str, default: float) -> float:
+    usable = column in (row.dtype.names or ()) and row.dtype[column].kind in "iuf"
+    return float(row[column]) if usable and math.isfinite(row[column]) else default
+
+
 def _record(row: Array, path: str, grid: Box) -> FrameRecord:
     text = {name: bytes(row[name]).decode("latin-1").rstrip() for name, kinds in _FRAME_COLUMNS.items() if kinds == "S"}
     box = Box(int(row["XMIN"]) - 1, int(row["YMIN"]) - 1, int(row["XMAX"]), int(row["YMAX"]))
@@ -136,17 +146,21 @@ def _record(row: Array, path: str, grid: Box) -> FrameRecord:
         mask_path=references.resolve(text["MPATH"], text["MABSPATH"], path) if text["MPATH"] else "",
         mask_hdu=int(row["MHDU"]),
         photometry=photometry,
+        flux_scale=_optional(row, "FLXSCALE", 0.0),
+        digest=bytes(row["DIGEST"]).decode("latin-1").strip() if "DIGEST" in (row.dtype.names or ()) else "",
+        zero_is_missing=bool(_optional(row, "ZEROBAD", 0)),
+        departure=Departure(*map(functools.partial(_optional, row), DEPARTURE_COLUMNS, Departure())),
     )
 
 
-def _maps(hdus: dict[str, Hdu], grid: Box, frames: list[FrameRecord], starts: list[int]) -> dict[str, Plane]:
+def _maps(hdus: dict[str, Hdu], layout: SceneLayout, frames: list[FrameRecord], starts: list[int]) -> dict[str, Plane]:
     if "RESIDUALS" not in hdus:
         return {}
     residuals = hdus["RESIDUALS"]
     planes = {name: plane for name in SCENE if name in hdus and (plane := hdus[name].plane)}
     size = residuals.axes[0] if len(residuals.axes) == 1 and residuals.header["BITPIX"] == 8 else -1
     inside = all(0 <= start <= size - frame.bins.area for frame, start in zip(frames, starts, strict=True))
-    if not inside or [plane.shape for plane in planes.values()] != [grid.binned(BIN).shape] * len(SCENE):
+    if not inside or [plane.shape for plane in planes.values()] != [layout.whole.shape] * len(SCENE):
         raise SwarpClipError(f"its binned maps are damaged or incomplete; {_AGAIN}")
     return planes
 
@@ -178,6 +192,11 @@ def read_table(path: str) -> Table:
             raise SwarpClipError(f"FRAMES has {listed.axes[1]:,} rows, not 1 to {MAX_FRAMES:,}")
         rows, grid = read_rows(content, listed), Box.of_shape(settings.grid_shape)
         frames, starts = [_record(row, path, grid) for row in rows], rows["MAPSTART"].tolist()
-        scene = _maps(hdus, grid, frames, starts)
-        file = TableFile(path, absolute, content.size, outliers, hdus["RESIDUALS"].offset if scene else 0, scene)
+        layout = SceneLayout.of(grid.shape, frames, packed="PACKED" in hdus)
+        if "PACKED" in hdus:
+            hdus["RESIDUALS"] = hdus["PACKED"]
+        scene = _maps(hdus, layout, frames, starts)
+        file = TableFile(
+            path, absolute, content.size, outliers, hdus["RESIDUALS"].offset if scene else 0, scene, layout
+        )
     return Table(file, settings, frames, _spans(file, len(frames), grid), starts)

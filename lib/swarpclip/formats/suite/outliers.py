@@ -13,6 +13,7 @@ from swarpclip.formats.fits.cards import Card, Header, as_cards, format_card
 from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.suite import references
 from swarpclip.kernels.binning import BIN, BLANK
+from swarpclip.stars.departures import Departure
 from swarpclip.version import VERSION
 
 FORMAT_NAME = "swarp-clip outliers"
@@ -33,7 +34,9 @@ _NOTES = {
     "FIRSTROW": "Of the frame in OUTLIERS, from 0",
     "MAPSTART": "Of the frame in RESIDUALS, from 0",
     "SIGMA": "Sky noise, in the units of the stack",
+    "DIGEST": "Of the pixels that were stacked",
 }
+DEPARTURE_COLUMNS = "FWHM", "OFFSET", "SCATTER", "FLUXRATIO", "FWHMRATIO", "FOUND", "SKYOFFSET"  # Those of `Departure`.
 
 
 @dataclass(frozen=True)
@@ -72,11 +75,40 @@ class FrameRecord:
     mask_path: str = ""  # Of a mask that it was stacked with.
     mask_hdu: int = 0
     photometry: Photometry = Photometry()  # noqa: RUF009
+    flux_scale: float = 0.0  # 0 if unknown.
+    digest: str = ""  # Of its pixels; empty if unknown.
+    zero_is_missing: bool = False
+    departure: Departure = Departure()  # noqa: RUF009
 
     @property
     def bins(self) -> Box:
         """The part of the binned grid that its residual map covers."""
         return self.footprint.binned(BIN) if self.footprint.area else Box(0, 0, 0, 0)
+
+
+@dataclass(frozen=True)
+class SceneLayout:
+    """Where the bins of the grid lie in the maps of the scene: the place of each column and row, and one beyond."""
+
+    columns: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, grid_shape: tuple[int, int], frames: Sequence[FrameRecord], *, packed: bool) -> "SceneLayout":
+        """Packed, it leaves out the columns and rows that no frame has."""
+        height, width = Box.of_shape(grid_shape).binned(BIN).shape
+        columns, rows = np.full(width, not packed), np.full(height, not packed)
+        for bins in (frame.bins for frame in frames if packed):
+            columns[bins.x0 : bins.x1] = rows[bins.y0 : bins.y1] = True
+        return cls(*(np.append(0, kept.cumsum()) for kept in (columns, rows)))
+
+    @property
+    def whole(self) -> Box:
+        return Box(0, 0, int(self.columns[-1]), int(self.rows[-1]))
+
+    def place(self, bins: Box) -> Box:
+        """Of bins that lie within one frame's."""
+        return Box(*(int(axis[at]) for axis, at in zip((self.columns, self.rows) * 2, bins, strict=True)))
 
 
 def _primary(settings: TableSettings) -> bytes:
@@ -125,7 +157,11 @@ def _frame_rows(name: str, frames: Sequence[FrameRecord], counts: Sequence[int])
         "MABSPATH": np.array([absolute for _, absolute in masks], "S"),
         "MHDU": np.array([frame.mask_hdu for frame in frames], ">i4"),
         "WCS": np.array(["".join(map(format_card, as_cards(frame.wcs))) for frame in frames], "S"),
+        "FLXSCALE": np.array([frame.flux_scale for frame in frames], ">f8"),
+        "DIGEST": np.array([frame.digest for frame in frames], "S"),
+        "ZEROBAD": np.array([frame.zero_is_missing for frame in frames], "u1"),
     }
+    columns |= dict(zip(DEPARTURE_COLUMNS, np.array([frame.departure for frame in frames], ">f8").T, strict=True))
     rows = np.empty(len(frames), [(column, values.dtype) for column, values in columns.items()])
     for column, values in columns.items():
         rows[column] = values
@@ -171,9 +207,9 @@ class TableWriter:
         order = np.argsort((rows["Y"].astype(np.int64) << 32) + rows["X"], kind="stable")
         return np.frombuffer(data, f"V{ROW.itemsize}").take(order)
 
-    def _write_residuals(self, file: BinaryIO, frames: Sequence[FrameRecord]) -> None:
+    def _write_residuals(self, file: BinaryIO, name: str, frames: Sequence[FrameRecord]) -> None:
         size = sum(frame.bins.area for frame in frames)
-        cards = [Card("EXTNAME", "RESIDUALS"), Card("BZERO", BLANK, "Signed bytes")]
+        cards = [Card("EXTNAME", name), Card("BZERO", BLANK, "Signed bytes")]
         file.write(image_header((size,), np.uint8, cards, primary=False))
         for frame, pieces in zip(frames, self._maps, strict=True):
             codes = np.full(frame.bins.shape, BLANK, np.int8)
@@ -183,22 +219,26 @@ class TableWriter:
             file.write((codes.view(np.uint8) ^ 128).tobytes())
         file.write(padding(size))
 
-    def _write_scene(self, file: BinaryIO, whole: Box) -> None:
+    def _write_scene(self, file: BinaryIO, layout: SceneLayout) -> None:
+        whole, columns, rows = layout.whole, np.diff(layout.columns) > 0, np.diff(layout.rows) > 0
         for plane, (name, dtype) in enumerate(SCENE.items()):
             file.write(image_header(whole.shape[::-1], dtype[1:], [Card("EXTNAME", name)], primary=False))
             row, empty = 0, bytes(whole.width * np.dtype(dtype).itemsize)
             for (top, end), pieces in sorted(self._bands.items()):
-                band = np.zeros((end - top, whole.width), dtype)
+                band = np.zeros((end - top, len(columns)), dtype)
                 for position, bins in pieces:
                     band[:, bins.x0 : bins.x1] = self._fetch(position + 4 * plane * bins.area, bins, "f4")
-                file.writelines([*[empty] * (top - row), band.tobytes()])
-                row = end
+                band = band[rows[top:end]] if columns.all() else band[np.ix_(rows[top:end], columns)]
+                file.writelines([*[empty] * (layout.rows[top] - row), band.tobytes()])
+                row = layout.rows[end]
             file.writelines([*[empty] * (whole.height - row), padding(whole.height * len(empty))])
 
     def write(self, file: BinaryIO, name: str, settings: TableSettings, frames: Sequence[FrameRecord]) -> int:
         """Write the table that will be called `name`, and return its number of outliers."""
         self._spool.flush()
         counts = [sum(count for _, count in pieces) for pieces in self._pieces]
+        full, layout = (SceneLayout.of(settings.grid_shape, frames, packed=packed) for packed in (False, True))
+        packed = 0 < layout.whole.area < full.whole.area / 4
         file.write(_primary(settings) + table_header("OUTLIERS", ROW, sum(counts), _NOTES))
         for frame in range(len(frames)):
             file.write(self._rows_of(frame).tobytes())
@@ -206,6 +246,6 @@ class TableWriter:
         file.write(padding(sum(counts) * ROW.itemsize) + table_header("FRAMES", rows.dtype, len(rows), _NOTES))
         file.write(rows.tobytes() + padding(rows.nbytes))
         if self._bands:
-            self._write_residuals(file, frames)
-            self._write_scene(file, Box.of_shape(settings.grid_shape).binned(BIN))
+            self._write_residuals(file, "PACKED" if packed else "RESIDUALS", frames)
+            self._write_scene(file, layout if packed else full)
         return sum(counts)

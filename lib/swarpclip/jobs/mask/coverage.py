@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Integers
+from swarpclip.arrays import Array, Integers
+from swarpclip.formats.fits import pixels
 from swarpclip.formats.suite.outlier_reader import Table
 from swarpclip.kernels.binning import BIN
 
 _BLOCK = 1 << 16  # Bins.
 
 
-def two_frame_pixels(table: Table) -> int:
-    bins = Box.of_shape(table.settings.grid_shape).binned(BIN)
-    strips = bins.tiles(bins.width, max((1 << 20) // bins.width, 1))
-    return BIN**2 * sum(int(np.count_nonzero(table.file.scene_map("DEPTH", strip) == 2)) for strip in strips)
+def depth_areas(table: Table) -> tuple[int, int]:
+    """The output pixels that have any frame, and those that have two."""
+    bins, covered, paired = table.file.layout.whole, 0, 0
+    for strip in bins.tiles(bins.width, max((1 << 20) // bins.width, 1)):
+        depth = pixels.read(table.file.scene["DEPTH"], strip)
+        covered, paired = covered + int(np.count_nonzero(depth)), paired + int(np.count_nonzero(depth == 2))
+    return BIN**2 * covered, BIN**2 * paired
 
 
 class Losses:

@@ -49,6 +49,7 @@ class FrameTask:
     neighbours: Neighbours
     describe: bool = False
     thumbnail: int = 0
+    foreign: bool = False  # Whether it does not belong with the others, and is masked whole.
 
 
 def read_warp(task: FrameTask) -> Warp:

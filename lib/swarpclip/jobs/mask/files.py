@@ -13,12 +13,13 @@ from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
 from swarpclip.formats.fits import pixels
-from swarpclip.formats.fits.cards import Header
+from swarpclip.formats.fits.cards import Header, as_cards
 from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.outputs import Outputs
 from swarpclip.formats.suite import masks
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.wcs.reading import read_astrometry
+from swarpclip.frames import provenance
 from swarpclip.frames.weight_maps import bad_threshold, read_weights, typical_value
 
 
@@ -115,27 +116,39 @@ def _weight_type(record: FrameRecord | None, shape: tuple[int, int]) -> type:
 
 
 def write_exposure(
-    exposure: Exposure, records: Sequence[FrameRecord], kept: Sequence[Array], outputs: Outputs, *, compress: bool
+    exposure: Exposure,
+    records: Sequence[FrameRecord],
+    kept: Sequence[Array],
+    outputs: Outputs,
+    *,
+    run: str,
+    compress: bool,
 ) -> None:
-    """`kept` has the packed bits of each frame. Images that were not stacked are kept whole."""
+    """`kept` has the packed bits of each frame. Images that were not stacked are kept whole.
+
+    `run` is that of `provenance.run_of`.
+    """
     own = [records[index] for index in exposure.frames]
     parts = []
-    for hdu in _told_apart(scan(exposure.path)):
+    hdus = scan(exposure.path)
+    for hdu in _told_apart(hdus):
         here = [i for i, record in enumerate(own) if record.hdu == hdu.number]
         bits = functools.reduce(np.bitwise_and, [_with_earlier_mask(kept[i], own[i]) for i in here]) if here else None
-        parts.append((hdu, own[here[0]] if here else None, own[here[0]].wcs if here else _own_wcs(hdu), bits))
+        record = own[here[0]] if here else None
+        made = provenance.mask_cards(record, provenance.identity_of(hdus[0].header | hdu.header), run) if record else []
+        parts.append((hdu, record, [*as_cards(record.wcs if record else _own_wcs(hdu)), *made], bits))
     plain = outputs.scratch(exposure.mask) if compress else ""
     with outputs.open(exposure.mask) as final:
         with open(plain, "wb") if compress else contextlib.nullcontext(final) as file:
-            for hdu, _, wcs, bits in parts:
+            for hdu, _, described, bits in parts:
                 strips = (keep for _, keep in masks.keep_strips(hdu.plane.shape, bits)) if hdu.plane else ()
-                masks.write_hdu(file, hdu, "MASK", wcs, np.uint8, strips)
+                masks.write_hdu(file, hdu, "MASK", described, np.uint8, strips)
         if compress:
             masks.compress(plain, final)
             os.truncate(plain, 0)
     if exposure.weight:
         with outputs.open(exposure.weight) as file:
-            for hdu, record, wcs, bits in parts:
+            for hdu, record, described, bits in parts:
                 dtype = _weight_type(record, hdu.plane.shape) if hdu.plane else np.uint8
                 weights = _masked_weights(record, hdu.plane.shape, bits) if hdu.plane else ()
-                masks.write_hdu(file, hdu, "WEIGHT", wcs, dtype, weights)
+                masks.write_hdu(file, hdu, "WEIGHT", described, dtype, weights)

@@ -12,7 +12,7 @@ from swarpclip.jobs.mask import views
 from swarpclip.jobs.mask.evidence import FrameTask, read_maps, read_outliers, read_warp
 from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking import boxes, catalogue
-from swarpclip.masking.canvas import blank_canvas, touched
+from swarpclip.masking.canvas import Kind, blank_canvas, touched
 from swarpclip.masking.detect import Evidence, Findings, detect
 from swarpclip.masking.maps import widen
 from swarpclip.masking.warp import Warp
@@ -63,12 +63,17 @@ def mask_frame(task: FrameTask) -> FrameMask:
     if task.file.scene:
         codes, depth = task.file.codes(task.start, record.bins), task.file.scene_map("DEPTH", record.bins)
         maps = read_maps(task, codes, depth) if method.additions or task.describe or task.thumbnail else None
-    if maps and method.additions:
+    if task.foreign:
+        canvas.fill(Kind.DIFFUSE)
+        found = Findings(outliers)
+    elif maps and method.additions:
         image = functools.partial(pixels.read, task.image)
         found = detect(canvas, Evidence(outliers, maps, warp, settings.ampfrac, settings.listed, image), method)
     else:
         boxes.apply_filters(canvas, outliers, method.filters, warp.scale, independent=method.independent)
         found = Findings(outliers)
+    if record.zero_is_missing:  # The stack left them out, so they show no outliers; SWarp needs them masked.
+        canvas[(pixels.read(task.image) == 0) & (canvas == 0)] = Kind.COMPACT
     kept = ~np.packbits(canvas, axis=1)
     return FrameMask(
         kept=kept,

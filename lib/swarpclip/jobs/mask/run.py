@@ -16,10 +16,12 @@ from swarpclip.formats.outputs import Outputs
 from swarpclip.formats.suite.outlier_reader import Table, read_table
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import Name, expand_inputs, split_selector
+from swarpclip.frames import provenance
+from swarpclip.frames.agreement import warn_of_emptied
 from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.jobs.engine import Engine, open_engine
-from swarpclip.jobs.mask import files
-from swarpclip.jobs.mask.coverage import Losses, two_frame_pixels
+from swarpclip.jobs.mask import files, screening
+from swarpclip.jobs.mask.coverage import Losses, depth_areas
 from swarpclip.jobs.mask.evidence import FrameTask, Neighbours
 from swarpclip.jobs.mask.exhibits import THUMBNAIL, ExhibitNames, open_exhibits
 from swarpclip.jobs.mask.frame import FrameMask, mask_frame
@@ -126,21 +128,26 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
     found, losses = dict[int, MaskedFrame](), Losses()
     with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
         files.reserve(exposures, outputs)
-        tasks = _tasks(table, method, exposures, wanted.exhibits)
+        digests = screening.current_digests(table, exposures, engine)
+        records = [replace(record, digest=digests[index]) for index, record in enumerate(table.frames)]
+        run, foreign = provenance.run_of(records), screening.foreign_frames(table, mask_whole=bool(method.additions))
+        tasks = (replace(t, foreign=t.index in foreign) for t in _tasks(table, method, exposures, wanted.exhibits))
         masks = iter(progress(engine.map(mask_frame, tasks), len(table.frames), "masking"))
         for exposure in exposures:
             made = list(itertools.islice(masks, len(exposure.frames)))
             files.write_exposure(
-                exposure, table.frames, [each.kept for each in made], outputs, compress=wanted.compress
+                exposure, records, [each.kept for each in made], outputs, run=run, compress=wanted.compress
             )
             for index, each in zip(exposure.frames, made, strict=True):
                 found[index] = _frame_result(table, index, exposure, each)
                 exhibits.add(index, found[index], each)
                 if each.lost:
                     losses.add(*each.lost)
-        paired = two_frame_pixels(table) if table.file.scene else None
+        covered, paired = depth_areas(table) if table.file.scene else (0, None)
     frames = [found[index] for index in sorted(found)]
-    _warn_of_losses(frames)
+    _warn_of_losses([frame for index, frame in enumerate(frames) if index not in foreign])
+    if table.file.scene:
+        warn_of_emptied(losses.emptied_pixels, covered)
     return MaskResult(
         table=table.file.name,
         filters=method.filters,

@@ -15,9 +15,12 @@ from swarpclip.formats.swarp import votable
 from swarpclip.formats.swarp.config import Config, nearest_keyword
 from swarpclip.formats.swarp.keywords import KEYWORDS
 from swarpclip.formats.text import Name, expand_inputs
+from swarpclip.frames.agreement import warn_of_departures, warn_of_emptied
+from swarpclip.frames.provenance import check_masks
 from swarpclip.frames.reader import FrameReader
 from swarpclip.jobs.engine import Engine, open_engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration, Request, calibrate, place
+from swarpclip.jobs.stack.calibrate.comparison import compare_frames
 from swarpclip.jobs.stack.calibrate.layers import make_layers, screen
 from swarpclip.jobs.stack.combine import tiling
 from swarpclip.jobs.stack.combine.tiles import Recipe, stack_part
@@ -68,7 +71,17 @@ def _calibrate(plan: Plan, engine: Engine) -> list[Calibration]:
     for frame, done in zip(plan.frames, found, strict=True):
         facts = done.sky, done.sigma, done.map_factor, frame.flux_scale, frame.gain
         log.debug("%s: sky %.6g, noise %.6g, weight scale %.6g, flux scale %.6g, gain %.6g", frame.name, *facts)
-    return screen(plan.frames, found)
+    check_masks(
+        [
+            (frame.name, frame.mask_origin, done.measured.digest if done.measured else "", frame.flux_scale)
+            for frame, done in zip(plan.frames, found, strict=True)
+            if frame.mask_origin
+        ]
+    )
+    found = screen(plan.frames, found)
+    departures = compare_frames(plan, found)
+    warn_of_departures([frame.name for frame in plan.frames], departures)
+    return [replace(done, departure=departure) for done, departure in zip(found, departures, strict=True)]
 
 
 def _write_header(plan: Plan, outputs: Outputs) -> list[Calibration]:
@@ -104,6 +117,7 @@ def _combine(
     tally = products.write(progress(tiles, tiling.tile_count(area, size), "stacking"), recipe, header, calibrations)
     if not tally.covered:
         log.warning("the stack is empty: no frame has a usable pixel on the output grid")
+    warn_of_emptied(tally.emptied, tally.covered)
     return replace(
         result,
         image=products.images["image"],

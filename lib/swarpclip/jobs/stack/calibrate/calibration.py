@@ -21,6 +21,7 @@ from swarpclip.limits import MAX_OVERSAMPLING
 from swarpclip.stacking.combine import OF_WEIGHTS
 from swarpclip.stacking.resample import Filter, Resampling
 from swarpclip.stacking.sky import constant_surface, middle, surface_through
+from swarpclip.stars.departures import Departure
 
 _UNWEIGHTED = ("SUM", "AVERAGE", "MIN", "MAX", *OF_WEIGHTS)
 _NO_ERROR = 1e-6  # Pixels. A smaller error of position could not show in float32 values.
@@ -48,6 +49,8 @@ class Calibration:
     weight_sigma: float = 1.0  # The noise that a typical weight stands for.
     noisy: bool = False
     blank: bool = False  # All its pixels are equal, and its weight rests on a noise that it does not have.
+    measured: noise.Noise | None = None  # What the pass over its pixels found, if there was one.
+    departure: Departure = field(default_factory=Departure)  # From the other frames, once they are compared.
     remarks: list[str] = field(default_factory=list)
 
 
@@ -154,19 +157,29 @@ def calibrate(request: Request) -> Calibration:
     if method.flags:
         return Calibration(placement, reader)
     if frame.resampled:
-        return _first_stage(frame, placement, reader, method)
-    measured = noise.measure(reader, options)
+        done = _first_stage(frame, placement, reader, method)
+        return (
+            replace(done, measured=noise.measure(reader, options, peaks=True, zeros_count=True))
+            if method.compare
+            else done
+        )
+    # Constants and zeros are fair inputs to a sum or an extreme, such as that of coverage maps.
+    any_values = method.combine in _UNWEIGHTED and not options.subtract_sky
+    measured = noise.measure(
+        reader, options, peaks=method.compare, zeros_count=any_values and method.combine != "AVERAGE"
+    )
     if measured is None:
         return unusable
     manual = options.sky_type == "MANUAL"
     level = options.sky_default if manual else measured.level
-    done = Calibration(placement, sky=level, sigma=measured.sigma or 1.0, noisy=measured.sigma > 0)
+    done = Calibration(placement, sky=level, sigma=measured.sigma or 1.0, noisy=measured.sigma > 0, measured=measured)
     if measured.crowded_out:
         done.remarks.append("every sky mesh is over half masked; the sky and noise come from the pixels left")
     if options.subtract_sky:
         reader = replace(
             reader, sky=constant_surface(level) if manual else surface_through(measured.levels, measured.mesh)
         )
-    done = _weighted(done, replace(reader, interpolate=options.interpolate), measured, request)
-    # A constant is a fair input to a sum or an extreme, such as that of coverage maps.
-    return done if options.subtract_sky or method.combine not in _UNWEIGHTED else replace(done, blank=False)
+    done = _weighted(
+        done, replace(reader, interpolate=options.interpolate, zero_is_missing=measured.zeros > 0), measured, request
+    )
+    return replace(done, blank=False) if any_values else done

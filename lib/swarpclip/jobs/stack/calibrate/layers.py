@@ -83,6 +83,8 @@ def screen(frames: Sequence[Frame], calibrations: Sequence[Calibration]) -> list
         elif scaled_sigma(frame, done) * _WILD < usual:
             remarks.warn(frame.name, "its weight is over 100 times the usual one; check its flux scale and weight map")
     for frame, done in zip(frames, screened, strict=True):
+        if done.reader and done.reader.zero_is_missing:
+            remarks.note(frame.name, "pixels of exactly 0, far below the sky, are taken for missing data")
         for remark in done.remarks:
             remarks.warn(frame.name, remark)
     remarks.report()

@@ -19,6 +19,7 @@ from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import BITWISE, ClipRule
 
 _TAPS = KERNEL_TAPS | {"FLAGS": 1}
+_OF_ONE_SKY = ("CLIPPED", "WEIGHTED", "MEDIAN", "AVERAGE")
 
 # A keyword that has no effect unless another has one of these values.
 _NEEDS = (
@@ -28,7 +29,7 @@ _NEEDS = (
     ("WEIGHT_IMAGE", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
     ("WEIGHT_SUFFIX", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
     ("WEIGHT_THRESH", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
-    ("CLIP_WRITELOG", "COMBINE_TYPE", ("CLIPPED",)),
+    ("CLIP_WRITELOG", "COMBINE_TYPE", ("CLIPPED", "FILTERED")),
 )
 
 
@@ -42,6 +43,8 @@ class StackMethod:
     taps: tuple[int, int]
     oversampling: tuple[int, int]
     area_correction: str
+    filtered: bool  # Whether this is a pass of COMBINE_TYPE FILTERED; `combine` is then that of the pass.
+    compare: bool  # Whether the frames should show the same sky, and are checked for it.
 
     @property
     def flags(self) -> bool:
@@ -59,12 +62,14 @@ class Plan:
     inputs: list[str]  # Every file that is read.
 
 
-def _method(config: Config) -> StackMethod:
+def _method(config: Config, frames: int) -> StackMethod:
     combine, kernels = config["COMBINE_TYPE"], config.pair("RESAMPLING_TYPE")
     if "FLAGS" in kernels and combine not in BITWISE:
         if "COMBINE_TYPE" in config.given and config["COMBINE"]:
             log.warning("RESAMPLING_TYPE FLAGS is combined by OR, not %s", combine)
         combine = "OR"
+    filtered = combine == "FILTERED"
+    combine = "CLIPPED" if filtered else combine
     nearest = combine in BITWISE or not config["RESAMPLE"]
     return StackMethod(
         combine=combine,
@@ -75,6 +80,8 @@ def _method(config: Config) -> StackMethod:
         taps=(1, 1) if nearest else (_TAPS[kernels[0]], _TAPS[kernels[1]]),
         oversampling=config.pair("OVERSAMPLING"),
         area_correction=config["FSCALASTRO_TYPE"],
+        filtered=filtered,
+        compare=combine in _OF_ONE_SKY and config["COMBINE"] and frames > 1,
     )
 
 
@@ -129,4 +136,12 @@ def make_plan(arguments: Sequence[str], config: Config) -> Plan:
         )
     inputs = [path for frame in frames for path in frame.paths] + config.files + ([given[0]] if given else [])
     name, block = given or (frames[0].name, {})
-    return Plan(config, _method(config), frames, grid, name, block, [os.path.abspath(p) for p in dict.fromkeys(inputs)])
+    return Plan(
+        config,
+        _method(config, len(frames)),
+        frames,
+        grid,
+        name,
+        block,
+        [os.path.abspath(p) for p in dict.fromkeys(inputs)],
+    )

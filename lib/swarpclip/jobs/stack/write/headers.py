@@ -25,7 +25,7 @@ from swarpclip.version import DATE, VERSION
 
 # Cards that were true of an input's pixels and would be false, or harmful, for the output's.
 _STALE_KEYS = re.compile(
-    r"COMIN\d|FLXSCALE|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT)|DATAM(IN|AX)|LT[VM]\d.*"
+    r"COMIN\d|FLXSCALE|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT|SUM)|DATAM(IN|AX)|LT[VM]\d.*"
 )
 # The output's text header is often that of an earlier stack, whose account of itself is not this one's.
 _ACCOUNT_KEYS = re.compile(
@@ -161,6 +161,6 @@ def resampled_cards(plan: Plan, frame: Frame, done: Calibration, box: Box, name:
         Card("BACKTYPE", options.sky_type, "BACK_TYPE"),
         Card("BACKSIZE", options.mesh_size, "BACK_SIZE"),
         Card("BACKFSIZ", options.filter_size, "BACK_FILTERSIZE"),
-        *origin_cards(frame, name),
+        *origin_cards(frame, done, name),
         *weight_card(frame, name),
     ]

@@ -25,7 +25,7 @@ from swarpclip.reporting import Remarks, log
 _EXPOSURE = re.compile(r"(.*)\.(fits?|fts)(\.fz|\.gz)?", re.IGNORECASE)
 
 
-def origin_cards(frame: Frame, resampled_name: str) -> list[Card]:
+def origin_cards(frame: Frame, done: Calibration, resampled_name: str) -> list[Card]:
     """The cards by which a resampled frame remembers its exposure."""
     relative, absolute = references.refer(frame.file, resampled_name)
     wcs = [format_card(card).rstrip() for card in as_cards(frame.astrometry.cards)]
@@ -37,6 +37,7 @@ def origin_cards(frame: Frame, resampled_name: str) -> list[Card]:
         Card("ORIGNX", frame.shape[1], "Its width"),
         Card("ORIGNY", frame.shape[0], "Its height"),
         Card("ORIGEXPT", frame.exposure, "Its exposure time"),
+        Card("ORIGSUM", done.measured.digest if done.measured else "", "Digest of its pixels"),
         Card("ORIGWCS", "|".join(re.sub(r"^(\S+) *= +", r"\1=", line) for line in wcs)),
     ]
 
@@ -51,7 +52,7 @@ def _remembered(frame: Frame, area: Box) -> FrameRecord:
     path = references.resolve(str(known["ORIGPATH"]), str(known.get("ORIGABS", "")), frame.file)
     shape = cards.integer(known, "ORIGNY"), cards.integer(known, "ORIGNX")
     wcs = cards.parse_cards(str(known["ORIGWCS"]).split("|"))
-    record = FrameRecord(path, cards.integer(known, "ORIGHDU"), shape, wcs, area)
+    record = FrameRecord(path, cards.integer(known, "ORIGHDU"), shape, wcs, area, digest=str(known.get("ORIGSUM", "")))
     if "ORIGWGHT" not in known:
         return record
     relative, absolute, hdu, kind, threshold = str(known["ORIGWGHT"]).split(" ")
@@ -120,8 +121,10 @@ def frame_records(plan: Plan, calibrations: Sequence[Calibration]) -> list[Frame
     records, remarks, search = [], Remarks(), None
     for frame, done in zip(plan.frames, calibrations, strict=True):
         area = done.placement.footprint if done.reader else Box(0, 0, 0, 0)
-        if not frame.resampled:
+        if not frame.resampled or plan.method.filtered:
             records.append(_own_record(frame, area))
+            if done.measured:
+                records[-1] = replace(records[-1], digest=done.measured.digest, zero_is_missing=done.measured.zeros > 0)
         elif "ORIGWCS" in frame.cards and "ORIGPATH" in frame.cards:
             records.append(_remembered(frame, area))
         else:
@@ -131,6 +134,8 @@ def frame_records(plan: Plan, calibrations: Sequence[Calibration]) -> list[Frame
                 remarks.warn(frame.name, "found no single exposure for it nearby, so its mask will be for this file")
             records.append(_own_record(original or frame, area))
         if done.reader:
-            records[-1] = replace(records[-1], photometry=_photometry(frame, done))
+            records[-1] = replace(
+                records[-1], photometry=_photometry(frame, done), flux_scale=frame.flux_scale, departure=done.departure
+            )
     remarks.report()
     return records

@@ -1,0 +1,75 @@
+"""Compare the calibrated frames with each other: their stars on the grid, and the skies that stay in them."""
+
+import functools
+import math
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+
+from swarpclip.arrays import Array, Mask
+from swarpclip.frames.frame import Frame
+from swarpclip.frames.noise import Noise
+from swarpclip.jobs.stack.calibrate.calibration import Calibration, Placement
+from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.stars.departures import Departure, Sighting, departures, partners
+from swarpclip.stars.peaks import Peaks
+
+_SAME_FIELD = 0.7  # The overlap from which two frames' typical skies should be equal, even on a nebula.
+_EDGE = 5  # Pixels, within which a star may go unseen.
+
+
+def _covers(placement: Placement, measured: Noise, places: Array) -> Mask:
+    assert placement.resampling is not None
+    (across, down), (height, width) = placement.resampling.oversampling, placement.resampling.shape
+    box, x, y = placement.footprint, places.real, places.imag
+    near = (x >= box.x0) & (x < box.x1) & (y >= box.y0) & (y < box.y1)
+    x, y = placement.resampling.mapping.at((x + 0.5) * across - 0.5, (y + 0.5) * down - 0.5)
+    near &= (x > _EDGE) & (x < width - _EDGE) & (y > _EDGE) & (y < height - _EDGE)
+    near[near] = measured.intact[y[near].astype(int) // measured.mesh[1], x[near].astype(int) // measured.mesh[0]]
+    return near
+
+
+def _sighting(frame: Frame, done: Calibration, plan: Plan) -> Sighting:
+    assert done.measured is not None
+    assert done.measured.peaks is not None
+    peaks, where = done.measured.peaks, done.placement
+    x, y = frame.astrometry.to_pixels_of(plan.grid.astrometry, peaks.places.real, peaks.places.imag)
+    scale, placed = abs(frame.flux_scale) * where.area_factor, np.isfinite(x + y)
+    on_grid = Peaks(
+        places=(x + 1j * y)[placed],
+        heights=peaks.heights[placed] * scale,
+        fwhm=peaks.fwhm[placed] / math.sqrt(where.area_ratio),
+        fluxes=peaks.fluxes[placed] * scale / where.area_ratio,
+        starlike=peaks.starlike[placed],
+        faintest=peaks.faintest * scale,
+    )
+    return Sighting(on_grid, where.footprint, functools.partial(_covers, where, done.measured))
+
+
+def _sky_offsets(used: Sequence[tuple[Frame, Calibration]]) -> list[float]:
+    """How far the sky that stays in each frame lies from the median of its partners', in sigmas."""
+    skies, sigmas = [], []
+    for frame, done in used:
+        assert done.measured is not None
+        scale, subtracted = frame.flux_scale * done.placement.area_factor, done.reader and done.reader.sky
+        skies.append((done.measured.level - (done.sky if subtracted else 0)) * scale)
+        sigmas.append(done.measured.sigma * abs(scale))
+    offsets = []
+    for index, others in enumerate(partners([done.placement.footprint for _, done in used], _SAME_FIELD)):
+        group = [index, *others] if len(others) != 1 else others
+        sigma = max(sigmas[index], statistics.median(sigmas[member] for member in group))
+        offsets.append((skies[index] - statistics.median(skies[member] for member in group)) / (sigma or math.inf))
+    return offsets
+
+
+def compare_frames(plan: Plan, calibrations: Sequence[Calibration]) -> list[Departure]:
+    """One for each frame of the plan; frames that were not searched for stars do not depart."""
+    places = [i for i, done in enumerate(calibrations) if done.reader and done.measured and done.measured.peaks]
+    used, found = [(plan.frames[i], calibrations[i]) for i in places], [Departure()] * len(calibrations)
+    stars = departures([_sighting(frame, done, plan) for frame, done in used])
+    # A mean of unequal skies is still a mean; a median, or a clip around one, is not.
+    skies = _sky_offsets(used) if plan.method.combine in ("CLIPPED", "MEDIAN") else [0.0] * len(used)
+    for place, departure, sky in zip(places, stars, skies, strict=True):
+        found[place] = departure._replace(sky=sky)
+    return found
