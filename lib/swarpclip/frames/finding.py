@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
-from swarpclip.formats.fits import cards
+from swarpclip.formats.fits import cards, damage
 from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.swarp import head
@@ -60,7 +60,9 @@ class _Finder:
 
     def _scan(self, path: str) -> list[Hdu]:
         """One weight map often serves every frame, so the last few files are remembered."""
-        hdus = self._last_scanned.pop(path, None) or scan(path)
+        if not (hdus := self._last_scanned.pop(path, None)):
+            hdus = scan(path)
+            damage.remark_on_file(path, hdus, self.remarks)
         self._last_scanned = dict([*self._last_scanned.items(), (path, hdus)][-4:])
         return hdus
 

@@ -9,6 +9,7 @@ import numpy as np
 from swarpclip.arrays import Array, Doubles
 from swarpclip.formats.fits.bintable import padding, table_header
 from swarpclip.formats.fits.cards import Card
+from swarpclip.formats.fits.checksums import seal
 from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.suite import references
 
@@ -45,6 +46,7 @@ def finish_fits(file: BinaryIO, row: np.dtype, count: int) -> None:
     file.write(padding(count * row.itemsize))
     file.seek(0)
     file.write(fits_start(row, count))
+    seal(file)
 
 
 def csv_start(row: np.dtype) -> bytes:

@@ -1,13 +1,11 @@
 """Files of masks and masked weights, with one HDU for each of an exposure's."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from swarpclip.arrays import Array, Box
-from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.bintable import padding
 from swarpclip.formats.fits.cards import Card
 from swarpclip.formats.fits.hdus import Hdu
@@ -38,15 +36,3 @@ def keep_strips(shape: tuple[int, int], packed: Array | None) -> Iterator[tuple[
             yield box, np.ones(box.shape, np.uint8)
         else:
             yield box, np.unpackbits(packed[box.y0 : box.y1], axis=1, count=shape[1])
-
-
-def compress(source: str, file: BinaryIO) -> None:
-    """Write the masks in the file `source` again, Rice-compressed. A primary image becomes the first extension."""
-    from astropy.io import fits
-
-    with warnings.catch_warnings(action="ignore"), fits.open(source, memmap=True) as plain:
-        units = [] if cards.integer(plain[0].header, "NAXIS") == 0 else [fits.PrimaryHDU()]
-        for hdu in plain:
-            tile = hdu.shape and (min(16, hdu.shape[0]), hdu.shape[1])
-            units.append(fits.CompImageHDU(hdu.data, hdu.header, tile_shape=tile) if tile else hdu)
-        fits.HDUList(units).writeto(file, output_verify="silentfix")

@@ -10,7 +10,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats.fits import cards, pixels
+from swarpclip.formats.fits import cards, damage, pixels
 from swarpclip.formats.fits.bintable import read_rows, row_type
 from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.fits.storage import opened
@@ -30,6 +30,7 @@ from swarpclip.formats.wcs.reading import WCS_KEYS
 from swarpclip.kernels.binning import BIN
 from swarpclip.limits import MAX_FRAMES, MAX_OUTPUT_PIXELS, MAX_OUTPUT_SIDE
 from swarpclip.stars.departures import Departure
+from swarpclip.reporting import Remarks
 
 _CHUNK = 1 << 20  # Rows.
 _REQUIRED = {"FRAME": "iu", "X": "iu", "Y": "iu", "NSIGMA": "f"}
@@ -199,4 +200,7 @@ def read_table(path: str) -> Table:
         file = TableFile(
             path, absolute, content.size, outliers, hdus["RESIDUALS"].offset if scene else 0, scene, layout
         )
+    remarks = Remarks()
+    damage.remark_on_file(path, found, remarks, sums=True)
+    remarks.report()
     return Table(file, settings, frames, _spans(file, len(frames), grid), starts)

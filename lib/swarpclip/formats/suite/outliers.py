@@ -10,6 +10,7 @@ import numpy as np
 from swarpclip.arrays import Array, Box
 from swarpclip.formats.fits.bintable import padding, table_header
 from swarpclip.formats.fits.cards import Card, Header, as_cards, format_card
+from swarpclip.formats.fits.checksums import seal
 from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.suite import references
 from swarpclip.kernels.binning import BIN, BLANK
@@ -248,4 +249,5 @@ class TableWriter:
         if self._bands:
             self._write_residuals(file, "PACKED" if packed else "RESIDUALS", frames)
             self._write_scene(file, layout if packed else full)
+        seal(file)
         return sum(counts)

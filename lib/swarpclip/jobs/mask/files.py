@@ -12,8 +12,9 @@ import numpy as np
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
-from swarpclip.formats.fits import pixels
+from swarpclip.formats.fits import compression, pixels
 from swarpclip.formats.fits.cards import Header, as_cards
+from swarpclip.formats.fits.checksums import seal
 from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.outputs import Outputs
 from swarpclip.formats.suite import masks
@@ -144,11 +145,14 @@ def write_exposure(
                 strips = (keep for _, keep in masks.keep_strips(hdu.plane.shape, bits)) if hdu.plane else ()
                 masks.write_hdu(file, hdu, "MASK", described, np.uint8, strips)
         if compress:
-            masks.compress(plain, final)
+            compression.compress(plain, final, lossless=True)
             os.truncate(plain, 0)
+        else:
+            seal(final)
     if exposure.weight:
         with outputs.open(exposure.weight) as file:
             for hdu, record, described, bits in parts:
                 dtype = _weight_type(record, hdu.plane.shape) if hdu.plane else np.uint8
                 weights = _masked_weights(record, hdu.plane.shape, bits) if hdu.plane else ()
                 masks.write_hdu(file, hdu, "WEIGHT", described, dtype, weights)
+            seal(file)

@@ -7,6 +7,7 @@ import numpy as np
 
 from swarpclip.arrays import Box
 from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats.fits.damage import pixel_damage
 from swarpclip.frames import noise
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.metadata import lenient_number
@@ -52,6 +53,7 @@ class Calibration:
     measured: noise.Noise | None = None  # What the pass over its pixels found, if there was one.
     departure: Departure = field(default_factory=Departure)  # From the other frames, once they are compared.
     remarks: list[str] = field(default_factory=list)
+    damage: list[tuple[str, str]] = field(default_factory=list)  # Each with the name of the image, map or mask.
 
 
 @dataclass(frozen=True)
@@ -147,9 +149,15 @@ def _weighted(done: Calibration, reader: FrameReader, measured: noise.Noise, req
 
 
 def calibrate(request: Request) -> Calibration:
-    frame, method, placement = request.frame, request.method, place(request)
+    frame, placement = request.frame, place(request)
     if placement.resampling is None:
         return Calibration(placement, remarks=["not used, since it misses the output grid"])
+    damage = pixel_damage(frame.image, frame.weight, frame.mask)
+    return replace(_measured(request, placement), damage=damage)
+
+
+def _measured(request: Request, placement: Placement) -> Calibration:
+    frame, method = request.frame, request.method
     reader, options = noise.raw_reader(frame), frame.options
     unusable = Calibration(placement, remarks=["not used, since every pixel is missing, masked or of weight 0"])
     if not reader.typical_weight:

@@ -87,6 +87,8 @@ def screen(frames: Sequence[Frame], calibrations: Sequence[Calibration]) -> list
             remarks.note(frame.name, "pixels of exactly 0, far below the sky, are taken for missing data")
         for remark in done.remarks:
             remarks.warn(frame.name, remark)
+        for name, message in done.damage:
+            remarks.warn(name, message)
     remarks.report()
     return screened
 

@@ -22,7 +22,7 @@ from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_saturat
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import Remarks, log
 
-_EXPOSURE = re.compile(r"(.*)\.(fits?|fts)(\.fz|\.gz)?", re.IGNORECASE)
+_EXPOSURE = re.compile(r"(.*)\.(fits?|fts)(\.fz|\.gz|\.bz2|\.xz|\.zip)?", re.IGNORECASE)
 
 
 def origin_cards(frame: Frame, done: Calibration, resampled_name: str) -> list[Card]:
