@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from swarpclip.cli import console, swarp_syntax
 from swarpclip.formats.swarp.config import default_file
 from swarpclip.formats.text import expand_inputs
-from swarpclip.reporting import counted, log, some
+from swarpclip.reporting import collected_warnings, counted, log, some
 
 if TYPE_CHECKING:
-    from swarpclip.jobs.stack.run import StackResult
+    from swarpclip.jobs.stack.result import StackResult
 
 PROGRAM = "swarp-clip"
 HELP = """\
@@ -25,9 +25,13 @@ Options:
 {switches}
 
 Example, a stack free of cosmic rays, tracks and ghosts:
-  swarp-clip frames/*.fits -WEIGHT_TYPE MAP_WEIGHT
+  matchframes frames/*.fits      # unless SCAMP or a pipeline has calibrated them
+  swarp-clip frames/*.fits -COMBINE_TYPE FILTERED
+
+The same stack in steps:
+  swarp-clip frames/*.fits
   maskmap clipped.tab
-  swarp-clip frames/*.fits -WEIGHT_TYPE MAP_WEIGHT -COMBINE_TYPE WEIGHTED -MASK_SUFFIX .mask.fits
+  swarp-clip frames/*.fits -COMBINE_TYPE WEIGHTED -MASK_SUFFIX .mask.fits
 """
 
 
@@ -52,7 +56,13 @@ def _print_summary(result: "StackResult") -> None:
     if result.weight and result.combine_type == "CLIPPED":
         print(f"rejected {counted(result.rejected, 'value')} ({result.rejected / max(result.values, 1):.3%})", end="")
         print(f"; {counted(result.emptied_pixels, 'pixel')} lost every frame" if result.emptied_pixels else "")
+    if result.weight and result.combine_type == "FILTERED":
+        print(f"masked {result.masked_fraction:.3%} of the frames' pixels", end="")
+        print(f"; {counted(result.emptied_pixels, 'pixel')} lost every frame" if result.emptied_pixels else "")
+    if result.weight and result.combine_type in ("CLIPPED", "FILTERED"):
         print(f"{result.shallow_fraction:.1%} of the covered area is too shallow to clip (one or two frames deep)")
+    if result.masks:
+        print(f"{counted(len(result.masks), 'mask')}: {some(result.masks)}")
     if result.table:
         print(f"{result.table}: {counted(result.listed, 'outlier')} listed for maskmap")
 
@@ -71,7 +81,7 @@ def _run() -> int:
         console.set_verbosity(quiet=verbosity == "QUIET", bars=verbosity != "LOG", detail=verbosity == "FULL")
         if config.files and not line.config_files:
             log.info("using the keywords in %s", config.files[0])
-        from swarpclip.jobs.stack.run import run
+        from swarpclip.jobs.coadd import run
 
         result = run(inputs, config, shlex.join([PROGRAM, *sys.argv[1:]]))
         if "json" in line.switches:
@@ -82,4 +92,5 @@ def _run() -> int:
 
 
 def main() -> None:
-    console.run(PROGRAM, _run)
+    with collected_warnings():
+        console.run(PROGRAM, _run)

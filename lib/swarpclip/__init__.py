@@ -11,13 +11,14 @@ from swarpclip.errors import SwarpClipError
 from swarpclip.version import VERSION
 
 if TYPE_CHECKING:
+    from swarpclip.jobs.coadd import stack
     from swarpclip.jobs.mask.result import MaskResult
     from swarpclip.jobs.mask.run import maskmap
     from swarpclip.jobs.match.result import MatchResult
     from swarpclip.jobs.match.run import matchframes
     from swarpclip.jobs.psftest.result import PsfTestResult
     from swarpclip.jobs.psftest.run import psfhomtest
-    from swarpclip.jobs.stack.run import StackResult, stack
+    from swarpclip.jobs.stack.result import StackResult
     from swarpclip.stacking.in_memory import ClipResult, clip
 
 __version__ = VERSION
@@ -36,13 +37,14 @@ __all__ = [
 ]
 
 _HOMES = {
+    "jobs.coadd": ("stack",),
     "jobs.mask.result": ("MaskResult",),
     "jobs.mask.run": ("maskmap",),
     "jobs.match.result": ("MatchResult",),
     "jobs.match.run": ("matchframes",),
     "jobs.psftest.result": ("PsfTestResult",),
     "jobs.psftest.run": ("psfhomtest",),
-    "jobs.stack.run": ("stack", "StackResult"),
+    "jobs.stack.result": ("StackResult",),
     "stacking.in_memory": ("clip", "ClipResult"),
 }
 

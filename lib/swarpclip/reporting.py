@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -55,19 +55,46 @@ class Remarks:
         self._names.clear()
 
 
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """A list that gains every warning that this thread logs inside the block."""
-    messages: list[str] = []
-    thread = threading.get_ident()
+class _Listener(logging.Filter):
+    """Hears what each job logs. A job is a thread that has opened `collected_warnings`; other threads work for one."""
 
-    def collect(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING and threading.get_ident() == thread:
-            messages.append(record.getMessage())
+    def __init__(self) -> None:
+        super().__init__()
+        self.warnings: dict[int, list[str]] = {}
+        self.said: dict[int, set[str]] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        thread, message = threading.get_ident(), record.getMessage()
+        if (said := self.said.get(thread)) is not None:
+            if message in said:
+                return False
+            said.add(message)
+        if record.levelno >= logging.WARNING:
+            for messages in [self.warnings[thread]] if thread in self.warnings else list(self.warnings.values()):
+                messages.append(message)
         return True
 
-    log.addFilter(collect)
+
+_listener = _Listener()
+log.addFilter(_listener)
+
+
+@contextmanager
+def _registered(held: dict[int, T], fresh: T) -> Iterator[T]:
+    """This thread's entry, which the outermost block makes and removes."""
+    thread = threading.get_ident()
     try:
-        yield messages
+        yield held.setdefault(thread, fresh)
     finally:
-        log.removeFilter(collect)
+        if held.get(thread) is fresh:
+            del held[thread]
+
+
+def collected_warnings() -> AbstractContextManager[list[str]]:
+    """A list that gains every warning of this thread's job. Blocks inside each other share one."""
+    return _registered(_listener.warnings, [])
+
+
+def said_once() -> AbstractContextManager[set[str]]:
+    """A block in which this thread logs no message twice, though it may go over the frames several times."""
+    return _registered(_listener.said, set())

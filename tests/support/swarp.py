@@ -10,7 +10,7 @@ from astropy.io import fits
 from support import program
 from swarpclip.cli.swarp_syntax import parse
 from swarpclip.formats.text import expand_inputs
-from swarpclip.jobs.stack.run import run
+from swarpclip.jobs.coadd import run
 
 
 class Stack(NamedTuple):

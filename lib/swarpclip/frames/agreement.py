@@ -7,7 +7,7 @@ from swarpclip.reporting import log, some
 from swarpclip.stars.departures import LEAST_SHARE, Departure
 
 # Worth a warning. At these offsets (in FWHM) and flux ratios, the default clip begins to cut into bright stars.
-_OFFSET, _SCATTER, _FLUX_RATIO = 0.15, 0.25, 1.1
+_OFFSET, _SCATTER, FLUX_RATIO = 0.15, 0.25, 1.1
 _LEAST_OFFSET = 0.25  # Pixels. The centres of undersampled stars are no better.
 _FWHM_RATIO = 1.8  # Three sigmas of a night whose seeing scatters by 20%.
 _SKY = 1.0  # Sigmas.
@@ -15,7 +15,7 @@ _SKY = 1.0  # Sigmas.
 _HARMFUL_OFFSET, _HARMFUL_FLUX_RATIO = 0.5, 1.3
 # Beyond these a frame does not show the same stars as the others.
 _FOREIGN_OFFSET, _FOREIGN_FLUX_RATIO = 1.0, 4.0
-_MANY_EMPTIED = 0.01  # Of the covered area; cosmic rays cost two frames less.
+_MANY_EMPTIED = 0.03  # Of the covered area; cosmic rays cost two frames less.
 
 
 def _beyond(ratio: float, limit: float) -> bool:
@@ -54,7 +54,7 @@ _WARNINGS: tuple[tuple[Callable[[Departure], float | None], str], ...] = (
     ),
     (_offset, "the stars of {0} lie {1} pixels from the other frames'; run matchframes first"),
     (
-        lambda frame: frame.flux_ratio if _beyond(frame.flux_ratio, _FLUX_RATIO) else None,
+        lambda frame: frame.flux_ratio if _beyond(frame.flux_ratio, FLUX_RATIO) else None,
         "the stars of {0} are {1} times as bright as the other frames'; run matchframes first",
     ),
     (

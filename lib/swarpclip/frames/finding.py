@@ -15,7 +15,7 @@ from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import split_selector
 from swarpclip.formats.wcs.reading import flat_astrometry, read_astrometry
-from swarpclip.frames import metadata, provenance, selection
+from swarpclip.frames import consistency, metadata, provenance, selection
 from swarpclip.frames.arguments import exposures
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.limits import MAX_FRAMES
@@ -121,9 +121,9 @@ class _Finder:
     def _masks(self, path: str, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Hdu | None]:
         folder = self.config["MASK_DIR"]
         suffix = self.config["MASK_SUFFIX"] or (names.MASK_SUFFIX if folder else "")
-        if not suffix:
+        if not suffix or (folder and self.config["COMBINE_TYPE"] == "FILTERED"):  # Which writes its masks there.
             return [None] * len(chosen)
-        name = names.find_in_folder(path, suffix, folder)
+        name = provenance.latest_mask(path, _plane(chosen[0]), suffix, folder)
         if name is None:
             expected = names.companion_paths([path], suffix, folder)[0]
             raise SwarpClipError(f"{expected}: no such mask for {path}; run maskmap, or check MASK_SUFFIX and MASK_DIR")
@@ -157,7 +157,7 @@ class _Finder:
             astrometry = flat_astrometry(header)
         else:
             astrometry = read_astrometry(header, lambda message: self.remarks.warn(plane.name, message))
-        copied = {key.upper() for key in config["COPY_KEYWORDS"]}
+        copied = {*metadata.cards_named(config["COPY_KEYWORDS"], header), *consistency.KEYS}
         exposures = (metadata.lenient_number(header, key) for key in ("EXPTIME", "ORIGEXPT"))
         return Frame(
             file=path,
@@ -175,6 +175,8 @@ class _Finder:
             start=metadata.start_mjd(header),
             resampled=self._is_first_stage(header),
             cards={key: value for key, value in header.items() if key in copied or _FIRST_STAGE_KEYS.fullmatch(key)},
+            scaled=bool(metadata.lenient_number(header, config["FSCALE_KEYWORD"].upper()))
+            or not config.is_default("FSCALE_DEFAULT"),
             extra_axes=metadata.extra_axes(header, hdu.axes),
         )
 

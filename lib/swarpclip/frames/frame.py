@@ -63,8 +63,9 @@ class Frame:
     exposure: float
     start: float | None  # Modified Julian date.
     resampled: bool  # Whether this is a second stage, and the frame comes from a first: ours or SWarp's.
-    cards: Header  # The few cards that outputs need: COPY_KEYWORDS, and those of a first stage.
+    cards: Header  # The few cards needed later: COPY_KEYWORDS, those of a first stage, and `consistency.KEYS`.
     extra_axes: tuple[int, Header]
+    scaled: bool = False  # Whether its flux scale was given, and is not 1 for want of one.
     mask_origin: MaskOrigin | None = None  # If the mask is one of maskmap's.
     selector: str = ""  # What stood in brackets after the name.
     registered: bool = False  # Whether its text header places it, on the sky or in pixel coordinates.

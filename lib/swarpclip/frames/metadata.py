@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 
 from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.cards import Header
@@ -34,6 +35,18 @@ def lenient_number(header: Header, key: str) -> float | None:
     """For cards that are only reported: None if it is missing or no number."""
     value = cards.parse_number(str(header.get(key, "")))
     return float(value) if value is not None and abs(value) < 1e300 else None
+
+
+def cards_named(names: Iterable[str], header: Header) -> list[str]:
+    """The keys that these names mean. As in SWarp, ? is any character, and a name may go on beyond the eighth."""
+    found = []
+    for name in (name.upper() for name in names):
+        if name in header or "?" not in name:
+            found += [key for key in (name, name[:8]) if key in header][:1]
+        else:
+            pattern = re.compile(re.escape(name[:8].ljust(8)).replace(r"\?", "."))
+            found += [key for key in header if pattern.fullmatch(key.ljust(8))][:1]
+    return found
 
 
 def start_mjd(header: Header) -> float | None:

@@ -19,7 +19,7 @@ _BAND_PIXELS = 1 << 19
 # In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
 _VARIANCE_ROWS, _MANY_ROWS = 5, 12
 _FAR_ABOVE_ZERO = 5  # Sigmas. Noise takes one pixel in millions so far below the sky.
-_INTACT = 0.9  # Of a mesh's pixels.
+_INTACT = 0.7  # Of a mesh's pixels.
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Noise:
     map_error: float | None
     constant: bool  # Whether all usable pixels are equal.
     crowded_out: bool  # Whether no mesh was half usable.
-    intact: Mask  # The meshes that have noise and nearly all their pixels.
+    intact: Mask  # The meshes that have noise and most of their pixels.
     digest: str  # Of the pixels.
     zeros: int  # Pixels of exactly 0 that were left out as missing; a reader then needs `zero_is_missing`.
     peaks: Peaks | None  # If they were asked for.

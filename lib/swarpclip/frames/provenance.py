@@ -13,13 +13,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.errors import SwarpClipError
+from swarpclip.formats import names
 from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.cards import Card, Header
+from swarpclip.formats.fits.hdus import Plane, scan
 from swarpclip.formats.names import PRODUCT_KEY
 from swarpclip.formats.suite import references
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.frames import metadata
+from swarpclip.frames.digest import digest_of
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.reporting import Remarks, counted, log, some
 
@@ -89,6 +92,21 @@ def mask_origin(
         flux_scale=metadata.lenient_number(header, "MADEFLX") or 0.0,
         run=cards.word(header, "MADERUN"),
     )
+
+
+def latest_mask(path: str, plane: Plane, suffix: str, folder: str) -> str | None:
+    """The mask of a file, one of whose images is `plane`. Runs on other sets of frames may have left several."""
+    parts = os.path.abspath(path).split(os.sep)[1:]
+    places = [os.path.join(folder, *parts[start:]) for start in range(len(parts))] if folder else [path]
+    found = [
+        name for place in places for name in names.companions(place, suffix) if name != path and os.path.isfile(name)
+    ]
+    if len(found) > 1:
+        digest = digest_of(plane)
+        own = [name for name in found if any(hdu.header.get("MADESUM") == digest for hdu in scan(name))]
+        if own and any("MADESUM" in hdu.header for hdu in scan(found[0])):
+            return max(own, key=os.path.getmtime)
+    return names.find_in_folder(path, suffix, folder)
 
 
 def check_masks(frames: Sequence[tuple[str, MaskOrigin, str, float]]) -> None:

@@ -69,6 +69,14 @@ def _aperture(image: Image, weight: Image, width: int, x: float, y: float, varia
 
 
 @inline
+def _is_pointed(image: Image, x: float, y: float, variance: float, level: float) -> bool:
+    """Whether the middle pixel stands at least half as far above its neighbours as that of a Gaussian does."""
+    column, row = int(x + 0.5), int(y + 0.5)
+    around = image[row, column - 1] + image[row, column + 1] + image[row - 1, column] + image[row + 1, column]
+    return bool(image[row, column] - around / 4 > 0.25 * (1 - math.exp(-1 / variance)) * (image[row, column] - level))
+
+
+@inline
 def _measure(
     image: Image, weight: Image, width: int, column: int, row: int, level: float, window: Doubles, out: Doubles
 ) -> bool:
@@ -85,7 +93,7 @@ def _measure(
         if abs(variance / before - 1) < 0.005 and mu * mu + mv * mv < 1e-4 * m * m:
             peak, flux = image[row, column] - level, _aperture(image, weight, width, x, y, variance, level)
             model = m / (math.pi * variance) * math.exp(-0.5 * ((x - column) ** 2 + (y - row) ** 2) / variance)
-            sound = flux > 0 and peak > _FLAT_TOP * model
+            sound = flux > 0 and peak > _FLAT_TOP * model and _is_pointed(image, x, y, variance, level)
             out[X], out[Y], out[PEAK], out[VARIANCE] = x, y, peak, size
             out[STRETCH] = math.sqrt((muu - mvv) ** 2 + 4 * muv * muv) / (muu + mvv)
             out[CORE_FLUX], out[APERTURE_FLUX] = (2 * m, flux) if sound else (math.nan, math.nan)

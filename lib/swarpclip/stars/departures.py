@@ -144,16 +144,19 @@ def _link(first: Sighting, second: Sighting) -> _Link | None:
         return None
     radius = max(float(middle(a.fwhm)), float(middle(b.fwhm)), 1.5)
     cells = max(common.area / (math.pi * radius**2), 1)
-    best = np.empty((2, 0), int)
-    for trials in (1, 4 * cells):
-        offset = 0j if trials == 1 else _commonest_offset(a.places, b.places, radius)
+
+    def matched(offset: complex, trials: float) -> Integers:
         stars = _matches(a.places - offset, b.places, radius)
-        if _is_no_accident(stars.shape[1], math.prod(counts) / cells, trials):
-            stars = _grown(a.places, b.places, stars, radius)
-            best = stars if stars.size > 1.5 * best.size else best
-        if best.shape[1] > min(counts) / 2:
-            break
-    return _compare(a, b, best, firm=best.shape[1] >= LEAST_SHARE * min(counts)) if best.size else None
+        significant = _is_no_accident(stars.shape[1], math.prod(counts) / cells, trials)
+        return _grown(a.places, b.places, stars, radius) if significant else stars[:, :0]
+
+    stars, possible = matched(0, 1), min(counts)
+    if 2 * stars.shape[1] <= possible:
+        possible = min(int(second.covers(a.places).sum()), int(first.covers(b.places).sum()))
+    if 2 * stars.shape[1] <= possible >= _FEWEST:
+        shifted = matched(_commonest_offset(a.places, b.places, radius), 4 * cells)
+        stars = shifted if shifted.size > 1.5 * stars.size else stars
+    return _compare(a, b, stars, firm=stars.shape[1] >= LEAST_SHARE * possible) if stars.size else None
 
 
 def _links(sightings: Sequence[Sighting], chosen: Sequence[Sequence[int]]) -> list[dict[int, _Link]]:

@@ -29,8 +29,8 @@ from swarpclip.formats.suite.outliers import (
 from swarpclip.formats.wcs.reading import WCS_KEYS
 from swarpclip.kernels.binning import BIN
 from swarpclip.limits import MAX_FRAMES, MAX_OUTPUT_PIXELS, MAX_OUTPUT_SIDE
-from swarpclip.stars.departures import Departure
 from swarpclip.reporting import Remarks
+from swarpclip.stars.departures import Departure
 
 _CHUNK = 1 << 20  # Rows.
 _REQUIRED = {"FRAME": "iu", "X": "iu", "Y": "iu", "NSIGMA": "f"}

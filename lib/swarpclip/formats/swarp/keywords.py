@@ -60,16 +60,19 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("WEIGHT_THRESH", "float", "", "Weights up to this, or variances and RMS from this up, mark bad pixels",
           "file", low=0),
         K("MASK_SUFFIX", "text", "", "If set, finds the mask of an input (1 = keep, 0 = masked)", short=True),
-        K("MASK_DIR", "text", "", "Folder of the masks, if they are not beside the inputs"),
+        K("MASK_DIR", "text", "", "Folder of the masks, if they are not beside the inputs; FILTERED keeps its "
+          "masks there"),
     ),
     "Combination": (
         K("COMBINE", "bool", "Y", "N writes the resampled frames and stops", short=True),
-        K("COMBINE_TYPE", "choice", "CLIPPED", "How frames are combined", choices=COMBINE_TYPES, short=True),
+        K("COMBINE_TYPE", "choice", "CLIPPED", "How frames are combined; FILTERED clips, masks and takes the "
+          "weighted mean of the rest", choices=COMBINE_TYPES, short=True),
         K("CLIP_SIGMA", "float", "4.0", "Reject values further from the median than this many sigma, plus the "
           "allowance", low=0, short=True),
         K("CLIP_AMPFRAC", "float", "0.3", "The allowance for PSF differences, as a share of the median", low=0,
           short=True),
-        K("CLIP_NAME", "text", "clipped.tab", "The outlier table that maskmap reads; NONE for no table", short=True),
+        K("CLIP_NAME", "text", "clipped.tab", "The outlier table that maskmap reads; NONE for no table. FILTERED "
+          "keeps one only if this is given", short=True),
         K("CLIP_LISTSIGMA", "float", "2.5", "The table lists values beyond this or CLIP_SIGMA, whichever is lower",
           low=0),
         K("CLIP_WRITELOG", "bool", "N", "Also write SWarp's text log of rejected values"),
@@ -140,7 +143,7 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("TILE_SIZE", "int", "0", "Size of the tiles that are stacked at once, rounded up to a multiple of 32; 0 is "
           "automatic", "axis", low=0, high=8192),
     ),
-    "Read by maskmap and psfhomtest, so that one file can serve all three tools": (
+    "Read by FILTERED, maskmap and psfhomtest, so that one file can serve all": (
         K("MASK_BOXES", "int", "", "Sides of the box filters, as --boxes", "list", low=1),
         K("MASK_NSIGMA", "float", "", "Their outlier thresholds, as --nsigma", "list", low=0),
         K("MASK_COUNTS", "int", "", "Their outlier counts, as --counts", "list", low=1),

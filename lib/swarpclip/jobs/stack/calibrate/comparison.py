@@ -36,11 +36,14 @@ def _sighting(frame: Frame, done: Calibration, plan: Plan) -> Sighting:
     peaks, where = done.measured.peaks, done.placement
     x, y = frame.astrometry.to_pixels_of(plan.grid.astrometry, peaks.places.real, peaks.places.imag)
     scale, placed = abs(frame.flux_scale) * where.area_factor, np.isfinite(x + y)
+    ceiling = frame.saturation - done.sky
+    # A level that stars far exceed is not where the detector saturates.
+    saturated = (peaks.heights > 0.9 * ceiling) & (peaks.heights.max(initial=0) < 1.5 * ceiling)
     on_grid = Peaks(
         places=(x + 1j * y)[placed],
         heights=peaks.heights[placed] * scale,
         fwhm=peaks.fwhm[placed] / math.sqrt(where.area_ratio),
-        fluxes=peaks.fluxes[placed] * scale / where.area_ratio,
+        fluxes=np.where(saturated[:, None], np.nan, peaks.fluxes)[placed] * scale / where.area_ratio,
         starlike=peaks.starlike[placed],
         faintest=peaks.faintest * scale,
     )

@@ -10,6 +10,7 @@ from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.keywords import KERNEL_TAPS
+from swarpclip.frames.consistency import check_headers
 from swarpclip.frames.finding import find_frames, is_flat, stacks_flags
 from swarpclip.frames.frame import Frame
 from swarpclip.geometry.astrometry import check_usable
@@ -47,6 +48,11 @@ class StackMethod:
     compare: bool  # Whether the frames should show the same sky, and are checked for it.
 
     @property
+    def name(self) -> str:
+        """The COMBINE_TYPE that the user asked for."""
+        return "FILTERED" if self.filtered else self.combine
+
+    @property
     def flags(self) -> bool:
         return self.combine in BITWISE
 
@@ -62,13 +68,17 @@ class Plan:
     inputs: list[str]  # Every file that is read.
 
 
+def is_filtered(config: Config) -> bool:
+    return config["COMBINE_TYPE"] == "FILTERED" and "FLAGS" not in config["RESAMPLING_TYPE"]
+
+
 def _method(config: Config, frames: int) -> StackMethod:
     combine, kernels = config["COMBINE_TYPE"], config.pair("RESAMPLING_TYPE")
     if "FLAGS" in kernels and combine not in BITWISE:
         if "COMBINE_TYPE" in config.given and config["COMBINE"]:
             log.warning("RESAMPLING_TYPE FLAGS is combined by OR, not %s", combine)
         combine = "OR"
-    filtered = combine == "FILTERED"
+    filtered = is_filtered(config)
     combine = "CLIPPED" if filtered else combine
     nearest = combine in BITWISE or not config["RESAMPLE"]
     return StackMethod(
@@ -123,6 +133,8 @@ def make_plan(arguments: Sequence[str], config: Config) -> Plan:
     _check_keywords(config)
     frames = find_frames(arguments, config)
     _check_astrometry(frames, config)
+    method = _method(config, len(frames))
+    check_headers(frames, one_sky=method.compare, as_sky=not method.flags)
     given = _grid_header(config)
     if config["RESAMPLE"]:
         automatic = gridding.automatic_header(frames, config, check=not (given and gridding.is_complete(given[1])))
@@ -136,12 +148,4 @@ def make_plan(arguments: Sequence[str], config: Config) -> Plan:
         )
     inputs = [path for frame in frames for path in frame.paths] + config.files + ([given[0]] if given else [])
     name, block = given or (frames[0].name, {})
-    return Plan(
-        config,
-        _method(config, len(frames)),
-        frames,
-        grid,
-        name,
-        block,
-        [os.path.abspath(p) for p in dict.fromkeys(inputs)],
-    )
+    return Plan(config, method, frames, grid, name, block, [os.path.abspath(path) for path in dict.fromkeys(inputs)])

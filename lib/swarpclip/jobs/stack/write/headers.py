@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import statistics
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +14,14 @@ from swarpclip.formats.fits.cards import Card, Header, as_cards
 from swarpclip.formats.fits.hdus import STRUCTURE_KEYS
 from swarpclip.formats.names import MASK_SUFFIX
 from swarpclip.formats.wcs.reading import WCS_KEYS
+from swarpclip.frames import metadata
 from swarpclip.frames.frame import Frame
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
-from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_saturation
+from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_saturation, scaled_sigma
 from swarpclip.jobs.stack.combine.tiling import deepest_overlap
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.jobs.stack.write.origins import origin_cards, weight_card
-from swarpclip.reporting import log
+from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import CHI, OF_WEIGHTS
 from swarpclip.version import DATE, VERSION
 
@@ -42,6 +44,7 @@ class Depth:
     exposure: float = 0.0
     gain: float = 0.0
     saturation: float = 0.0
+    pixel_exposure: float = 0.0
 
 
 def _effective_gain(kind: str, gains: list[float], weights: list[float]) -> float:
@@ -57,6 +60,13 @@ def _effective_gain(kind: str, gains: list[float], weights: list[float]) -> floa
     return {"AVERAGE": count * harmonic, "SUM": harmonic, "MEDIAN": median}.get(kind, sum(gains) / count)
 
 
+def _pixel_exposure(kind: str, times: list[float], weights: list[float]) -> float:
+    """What the combination makes of a source of one count per second. `times` include the flux scales."""
+    mean = statistics.fmean(times, weights if kind in ("WEIGHTED", "CLIPPED") else None)
+    others = {"SUM": sum(times), "MEDIAN": statistics.median(times), "MIN": min(times), "MAX": max(times)}
+    return float(f"{others.get(kind, mean):.12g}")
+
+
 def depth_of(plan: Plan, calibrations: Sequence[Calibration]) -> Depth:
     used = [(frame, done) for frame, done in zip(plan.frames, calibrations, strict=True) if done.reader]
     if not used:
@@ -67,7 +77,10 @@ def depth_of(plan: Plan, calibrations: Sequence[Calibration]) -> Depth:
     gains = [resampled_gain(frame, done) / abs(frame.flux_scale) for frame, done in deepest]
     gain = _effective_gain(plan.method.combine, gains, [(min(sigmas) / sigma) ** 2 for sigma in sigmas])
     saturation = min(scaled_saturation(*pair) for pair in used)
-    return Depth(len(deepest), sum(frame.exposure for frame, _ in deepest), gain, saturation)
+    times = [frame.exposure * abs(frame.flux_scale) for frame, _ in deepest]
+    stated = [scaled_sigma(frame, done) for frame, done in deepest]
+    pixel = _pixel_exposure(plan.method.combine, times, [(min(stated) / sigma) ** 2 for sigma in stated])
+    return Depth(len(deepest), sum(frame.exposure for frame, _ in deepest), gain, saturation, pixel)
 
 
 def _transferable(header: Header) -> Header:
@@ -76,14 +89,16 @@ def _transferable(header: Header) -> Header:
 
 
 def _copied(plan: Plan, frame: Frame) -> list[Card]:
-    wanted = {key.upper() for key in plan.config["COPY_KEYWORDS"]}
+    wanted = metadata.cards_named(plan.config["COPY_KEYWORDS"], frame.cards)
     return as_cards(_transferable({key: value for key, value in frame.cards.items() if key in wanted}))
 
 
 def warn_of_uncopied(plan: Plan) -> None:
-    wanted = {key.upper(): 0 for key in plan.config["COPY_KEYWORDS"]}
-    if refused := [key for key in wanted if key not in _transferable({key: 0}) and key in plan.frames[0].cards]:
+    names, header = plan.config["COPY_KEYWORDS"], plan.frames[0].cards
+    if refused := [key for key in metadata.cards_named(names, header) if not _transferable({key: 0})]:
         log.warning("COPY_KEYWORDS: %s would be wrong for the output, and is not copied", ", ".join(refused))
+    if missing := [name for name in names if name.upper() != "OBJECT" and not metadata.cards_named([name], header)]:
+        log.info("COPY_KEYWORDS: %s has no %s", plan.frames[0].name, some(missing))
 
 
 def _common(plan: Plan, frames: Sequence[Frame], box: Box) -> list[Card]:
@@ -96,7 +111,7 @@ def _common(plan: Plan, frames: Sequence[Frame], box: Box) -> list[Card]:
         made.append(Card("MJD-OBS", min(starts), "Start of the earliest exposure"))
     made += [Card("SOFTNAME", "swarp-clip"), Card("SOFTVERS", VERSION), Card("SOFTDATE", DATE)]
     made.append(Card("DATE", time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime()), "When this file was written (UTC)"))
-    made.append(Card("COMBINET", plan.method.combine, "COMBINE_TYPE"))
+    made.append(Card("COMBINET", plan.method.name, "COMBINE_TYPE"))
     for key, name in (("RESAMPT", "RESAMPLING_TYPE"), ("CENTERT", "CENTER_TYPE"), ("PSCALET", "PIXELSCALE_TYPE")):
         values = ("FLAGS",) * 2 if plan.method.flags and key == "RESAMPT" else config.pair(name)
         made += [Card(f"{key}{axis}", value, name) for axis, value in enumerate(values, 1)]
@@ -119,7 +134,6 @@ def _file_cards(plan: Plan) -> list[Card]:
 def stack_cards(plan: Plan, depth: Depth) -> list[Card]:
     config, clip = plan.config, plan.method.clip
     made = _common(plan, plan.frames, Box.of_shape(plan.grid.shape))
-    summed = plan.method.combine == "SUM"
     made += [
         Card("NCOMBINE", depth.frames, "Frames where most overlap"),
         Card("EXPTIME", depth.exposure, "[s] Their total exposure time"),
@@ -127,12 +141,11 @@ def stack_cards(plan: Plan, depth: Depth) -> list[Card]:
         Card("SATURATE", depth.saturation, "Lowest saturation level of any frame"),
     ]
     if not plan.method.flags and plan.method.combine not in (*CHI, *OF_WEIGHTS):
-        exposure = depth.exposure / (1 if summed else max(depth.frames, 1))
-        made.append(Card("EXPPIXEL", exposure, "[s] That of a pixel value, before flux scaling"))
-    if plan.method.combine == "CLIPPED":
+        made.append(Card("EXPPIXEL", depth.pixel_exposure, "[s] The time that a pixel value stands for"))
+    if plan.method.name in ("CLIPPED", "FILTERED"):
         made += [Card("CLIPSIG", clip.nsigma, "CLIP_SIGMA"), Card("CLIPAMP", clip.ampfrac, "CLIP_AMPFRAC")]
         made.append(Card("LISTSIG", clip.listed, "Threshold of the outlier table"))
-    if plan.frames[0].mask:
+    if plan.frames[0].mask and not plan.method.filtered:
         made.append(Card("MASKSUFF", config["MASK_SUFFIX"] or MASK_SUFFIX, "The frames' masks were applied"))
     return made + _copied(plan, plan.frames[0]) + (_file_cards(plan) if config["WRITE_FILEINFO"] else [])
 

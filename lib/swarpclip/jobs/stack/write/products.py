@@ -4,6 +4,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,67 +16,76 @@ from swarpclip.formats.fits.images import ImageWriter
 from swarpclip.formats.outputs import Outputs, is_stream
 from swarpclip.formats.suite.outliers import TableSettings, TableWriter
 from swarpclip.formats.swarp import cliplog
+from swarpclip.formats.swarp.config import Config
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.combine.tiles import Recipe, Tally, Tile
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.jobs.stack.write.origins import frame_records
 
 
+@dataclass(frozen=True)
+class ProductNames:
+    """`images` may have the keys image, weight and count; those whose names are in `compressed` are tile-compressed."""
+
+    images: dict[str, str] = field(default_factory=dict)
+    compressed: tuple[str, ...] = ()
+    table: str | None = None
+    log: str | None = None
+
+    @classmethod
+    def of(cls, config: Config, *, clipped: bool) -> "ProductNames":
+        images = {"image": config["IMAGEOUT_NAME"], "weight": config["WEIGHTOUT_NAME"]}
+        images |= {"count": config["COUNTOUT_NAME"]} if config["COUNTOUT_NAME"] else {}
+        packed = {
+            key: name.removesuffix(".fz") + ".fz"
+            for key, name in images.items()
+            if config["TILE_COMPRESS"] and not is_stream(name)
+        }
+        table = config["CLIP_NAME"] if clipped and config["CLIP_NAME"].upper() not in ("", "NONE") else None
+        log = config["CLIP_LOGNAME"] if clipped and config["CLIP_WRITELOG"] else None
+        return cls(images | packed, tuple(packed.values()), table, log)
+
+
 class Products:
-    """Making one reserves the names, so that a bad one fails before any work."""
+    """Making one reserves the names, so that a bad one fails before any work. `parts` are the files being written."""
 
-    def __init__(self, plan: Plan, outputs: Outputs) -> None:
-        self.plan, self.outputs, config = plan, outputs, plan.config
-        keywords = {"image": "IMAGEOUT_NAME", "weight": "WEIGHTOUT_NAME"} | (
-            {"count": "COUNTOUT_NAME"} if config["COUNTOUT_NAME"] else {}
-        )
-        self.images = {key: self._image_name(config[keyword]) for key, keyword in keywords.items()}
-        clipped = plan.method.combine == "CLIPPED"
-        self.table = config["CLIP_NAME"] if clipped and config["CLIP_NAME"].upper() not in ("", "NONE") else None
-        self.log = config["CLIP_LOGNAME"] if clipped and config["CLIP_WRITELOG"] else None
-        names = [*self.images.values(), *(name for name in (self.table, self.log) if name is not None)]
-        self._parts = {name: outputs.reserve(name) for name in names}
-        self.listed = 0
+    def __init__(self, names: ProductNames, outputs: Outputs) -> None:
+        self.names, self.outputs, self.listed = names, outputs, 0
+        wanted = [*names.images.values(), *(name for name in (names.table, names.log) if name is not None)]
+        self.parts = {name: outputs.reserve(name) for name in wanted}
 
-    def _compressed(self, name: str) -> bool:
-        return bool(self.plan.config["TILE_COMPRESS"]) and not is_stream(name)
-
-    def _image_name(self, name: str) -> str:
-        return name.removesuffix(".fz") + ".fz" if self._compressed(name) else name
-
-    def _writers(self, recipe: Recipe, header: Sequence[Card]) -> dict[str, ImageWriter]:
-        height, width = self.plan.grid.shape
-        axes = (width, height, *[1] * self.plan.frames[0].extra_axes[0])
+    def _writers(self, plan: Plan, recipe: Recipe, header: Sequence[Card]) -> dict[str, ImageWriter]:
+        height, width = plan.grid.shape
+        axes = (width, height, *[1] * plan.frames[0].extra_axes[0])
         kinds = {"image": recipe.image_type, "weight": recipe.weight_type, "count": np.int32}
+        paths = self.parts | {name: self.outputs.scratch(name) for name in self.names.compressed}
         return {
-            key: ImageWriter(
-                name,
-                self.outputs.scratch(name) if self._compressed(name) else self._parts[name],
-                axes,
-                kinds[key],
-                header,
-            )
-            for key, name in self.images.items()
+            key: ImageWriter(name, paths[name], axes, kinds[key], header) for key, name in self.names.images.items()
         }
 
     def _put(self, writers: dict[str, ImageWriter], tile: Tile, recipe: Recipe) -> None:
-        if tile.image is None and recipe.empty != 0:
+        if tile.image is None and recipe.empty != 0 and writers:
             writers["image"].put(tile.box, np.full(tile.box.shape, recipe.empty, np.float32))
         for key, writer in writers.items():
             if (pixels := getattr(tile, key)) is not None:
                 writer.put(tile.box, pixels)
 
     def write(
-        self, tiles: Iterable[Tile], recipe: Recipe, header: Sequence[Card], calibrations: Sequence[Calibration]
+        self,
+        plan: Plan,
+        tiles: Iterable[Tile],
+        recipe: Recipe,
+        header: Sequence[Card],
+        calibrations: Sequence[Calibration],
     ) -> Tally:
         """Take the tiles, which come row by row."""
-        plan, tally, writers = self.plan, Tally(), self._writers(recipe, header)
+        tally, writers = Tally(), self._writers(plan, recipe, header)
         with contextlib.ExitStack() as stack:
-            log = stack.enter_context(self.outputs.open(self.log)) if self.log else None
+            log = stack.enter_context(self.outputs.open(self.names.log)) if self.names.log else None
             table = None
-            if self.table:
-                with blaming(f"cannot write {self.table}"):
-                    folder = None if is_stream(self.table) else os.path.dirname(self._parts[self.table])
+            if self.names.table:
+                with blaming(f"cannot write {self.names.table}"):
+                    folder = None if is_stream(self.names.table) else os.path.dirname(self.parts[self.names.table])
                     spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
                 table = TableWriter(spool, len(plan.frames))
             band: list[Array] = []
@@ -83,7 +93,7 @@ class Products:
                 tally += tile.tally
                 self._put(writers, tile, recipe)
                 if tile.listing and table:
-                    with blaming(f"cannot write {self.table}"):
+                    with blaming(f"cannot write {self.names.table}"):
                         table.add(tile.listing.rows)
                         table.add_maps(tile.listing.bins, tile.listing.frames, tile.listing.codes, tile.listing.scene)
                 if tile.listing and log:
@@ -91,7 +101,7 @@ class Products:
                 if log and band and tile.box.x1 == plan.grid.shape[1]:
                     cliplog.write_lines(log, np.concatenate(band))
                     band.clear()
-            if table and self.table:
+            if table and self.names.table:
                 clip = recipe.clip
                 settings = TableSettings(
                     clip.nsigma,
@@ -102,10 +112,10 @@ class Products:
                     max(plan.method.taps),
                 )
                 records = frame_records(plan, calibrations)
-                with self.outputs.open(self.table) as file:
-                    self.listed = table.write(file, self.table, settings, records)
+                with self.outputs.open(self.names.table) as file:
+                    self.listed = table.write(file, self.names.table, settings, records)
         for key, writer in writers.items():
-            if self._compressed(writer.name):
+            if writer.name in self.names.compressed:
                 with blaming(f"cannot write {writer.name}"):
-                    compress(writer.path, self._parts[writer.name], lossless=key != "image")
+                    compress(writer.path, self.parts[writer.name], lossless=key != "image")
         return tally

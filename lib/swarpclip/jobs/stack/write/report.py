@@ -1,14 +1,17 @@
 """The XML report: a VOTable with the names that SWarp's has."""
 
 import re
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.keywords import KEYWORDS
-from swarpclip.formats.swarp.votable import Cell, element, param, table
+from swarpclip.formats.swarp.votable import Cell, document, element, param, table
 from swarpclip.frames.frame import Frame
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
@@ -76,22 +79,39 @@ def _params(values: Mapping[str, Cell]) -> list[str]:
     return [param(name, value) for name, value in values.items()]
 
 
-def xml_report(plan: Plan, calibrations: Sequence[Calibration], depth: Depth, facts: RunFacts) -> str:
-    config, now = plan.config, time.gmtime()
+def _report(config: Config, facts: RunFacts, outcome: Mapping[str, Cell], tables: Sequence[str]) -> str:
+    now = time.gmtime()
     stamp: dict[str, Cell] = {"Date": time.strftime("%Y-%m-%d", now), "Time": time.strftime("%H:%M:%S", now)}
     run: dict[str, Cell] = {"Software": "swarp-clip", "Version": VERSION, "NThreads": facts.threads, **stamp}
     run |= {"Duration": round(time.time() - facts.started, 3), "Image_Name": config["IMAGEOUT_NAME"]}
-    run |= {"Weight_Name": config["WEIGHTOUT_NAME"], "NOverlap_Max": depth.frames}
-    run |= {"ExpTime_Max": depth.exposure, "Gain_Max": depth.gain}
-    frames = [_frame_row(index, *pair) for index, pair in enumerate(zip(plan.frames, calibrations, strict=True))]
+    run |= {"Weight_Name": config["WEIGHTOUT_NAME"], **outcome}
     settings: dict[str, Cell] = {"Command_Line": facts.command, "Prefs_Name": " ".join(config.files)}
     for name, keyword in KEYWORDS.items():
         settings[_spelling(name)] = config[name] if keyword.arity == "one" else config.text(name)
     content = [
         *_params(run),
-        table("Input_Image_Data", frames[0], frames),
+        *tables,
         table("Warnings", {**stamp, "Msg": ""}, [{**stamp, "Msg": message} for message in facts.warnings]),
         element("RESOURCE", {"ID": "Config", "name": "Config"}, _params(settings)),
     ]
     metadata = element("RESOURCE", {"ID": "MetaData", "name": "MetaData"}, content)
     return element("RESOURCE", {"ID": "SWarp", "name": config["IMAGEOUT_NAME"]}, [metadata])
+
+
+def xml_report(plan: Plan, calibrations: Sequence[Calibration], depth: Depth, facts: RunFacts) -> str:
+    frames = [_frame_row(index, *pair) for index, pair in enumerate(zip(plan.frames, calibrations, strict=True))]
+    outcome: dict[str, Cell] = {"NOverlap_Max": depth.frames, "ExpTime_Max": depth.exposure, "Gain_Max": depth.gain}
+    return _report(plan.config, facts, outcome, [table("Input_Image_Data", frames[0], frames)])
+
+
+def failure_report(config: Config, facts: RunFacts, message: str) -> str:
+    return _report(config, facts, {"Error_Msg": message}, [])
+
+
+def write_report(report: str, config: Config, outputs: Outputs) -> None:
+    content = document(report, config["XSL_URL"])
+    if config["XML_NAME"] == "STDOUT":
+        sys.stdout.buffer.write(content)
+    else:
+        with outputs.open(config["XML_NAME"]) as file:
+            file.write(content)
