@@ -59,7 +59,7 @@ def test_skies_that_stay_unequal_and_the_holes_that_they_leave():
     warnings = call_ours(names, "-SUBTRACT_BACK N").warnings
     assert figure(r"sky left in f0\.fits, f1\.fits is (\S+) .*sigma", warnings) == pytest.approx(38, rel=0.03)
     assert figure(r"^(\S+)% of the covered area loses every frame", warnings) > 50
-    assert any("loses every frame" in line for line in swarpclip.maskmap("clipped.tab").warnings)
+    assert any("loses every frame" in line for line in swarpclip.maskmap("clipped.tab", paper=True).warnings)
     assert call_ours(names).warnings == call_ours(names, "-SUBTRACT_BACK N -COMBINE_TYPE WEIGHTED").warnings == []
 
 

@@ -48,7 +48,6 @@ def test_a_changed_image_map_mask_or_table_is_named_once(names):
     changed = names[0], "raw/f1.weight.fits", "raw/f2.mask.fits"
     for name in changed:
         change_a_byte(name)
-    (line,) = swarpclip.stack(
-        names, weight_type="MAP_WEIGHT", combine_type="WEIGHTED", mask_suffix=".mask.fits"
-    ).warnings
+    result = swarpclip.stack(names, weight_type="MAP_WEIGHT", combine_type="WEIGHTED", mask_suffix=".mask.fits")
+    (line,) = [line for line in result.warnings if "its mask was made for other pixels" not in line]
     assert line.startswith(", ".join(changed) + ": the data do not match the card DATASUM")

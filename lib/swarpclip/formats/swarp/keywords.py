@@ -147,6 +147,8 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("MASK_BOXES", "int", "", "Sides of the box filters, as --boxes", "list", low=1),
         K("MASK_NSIGMA", "float", "", "Their outlier thresholds, as --nsigma", "list", low=0),
         K("MASK_COUNTS", "int", "", "Their outlier counts, as --counts", "list", low=1),
+        K("MASK_KEEP", "text", "", "Table or DS9 regions of positions that the masks leave alone"),
+        K("MASK_BADPIXELS", "text", "", "If set, the map of each detector's bad pixels is written to this file"),
     ),
     "Without effect": (
         K("BLANK_BADPIXELS", "bool", "N", _UNUSED + "pixels of weight 0 always hold EMPTY_VALUE"),

@@ -73,7 +73,9 @@ def mask_frame(task: FrameTask) -> FrameMask:
         boxes.apply_filters(canvas, outliers, method.filters, warp.scale, independent=method.independent)
         found = Findings(outliers)
     if record.zero_is_missing:  # The stack left them out, so they show no outliers; SWarp needs them masked.
-        canvas[(pixels.read(task.image) == 0) & (canvas == 0)] = Kind.COMPACT
+        zeros = pixels.read(task.image) == 0
+        enclosed = ~widen(~widen(zeros, 2), 2)  # Interpolation never reaches these, so they were not examined.
+        canvas[(zeros | enclosed) & (canvas == 0)] = Kind.COMPACT
     kept = ~np.packbits(canvas, axis=1)
     return FrameMask(
         kept=kept,

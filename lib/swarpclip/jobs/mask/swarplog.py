@@ -99,7 +99,7 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
     records = [frame.record(footprint(frame.astrometry, frame.shape, grid, shape)) for frame in frames]
     boxes = np.array([record.footprint for record in records if record.footprint.area] or [Box(0, 0, 0, 0)])
     covered, weakest = Box(*boxes.min(axis=0)[:2].tolist(), *boxes.max(axis=0)[2:].tolist()), np.empty(0)
-    with tempfile.TemporaryFile(dir=os.path.dirname(scratch)) as spool, open(scratch, "wb") as file:
+    with tempfile.TemporaryFile(dir=os.path.dirname(scratch)) as spool, open(scratch, "w+b") as file:
         writer = TableWriter(spool, len(records))
         for lines in filter(len, _whole_rows(log)):
             if lines["FRAME"].min() < 0 or lines["FRAME"].max() >= len(records):
