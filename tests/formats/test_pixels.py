@@ -1,20 +1,24 @@
-"""Our reader against astropy's, for every pixel type and kind of compression."""
+"""Our reader against astropy's and funpack's, for every pixel type and kind of compression."""
 
-import contextlib
+import bz2
+import io
+import lzma
+import os
 import subprocess
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from support import program
 from swarpclip import SwarpClipError
 from swarpclip.arrays import Box
 from swarpclip.formats.fits.hdus import scan
 from swarpclip.formats.fits.pixels import read
+from swarpclip.formats.names import find_companion
+from swarpclip.jobs.engine import open_engine
 
 SHAPE = (40, 1100)
 
@@ -100,29 +104,64 @@ def test_missing_padding_and_trailing_bytes_are_harmless():
         np.testing.assert_array_equal(read(scan("b.fits")[0].plane), pixels("f4"))
 
 
-@pytest.fixture(scope="module")
-def packed(tmp_path_factory):
-    path = tmp_path_factory.mktemp("packed") / "a.fits.fz"
-    fits.CompImageHDU(pixels("f4", (12, 700)), quantize_method=1, dither_seed=1).writeto(path)
-    return path.read_bytes()
+FPACK = [
+    *(("u2", options) for options in ("-r -w", "-g2", "-h", "-h -s 2.5", "-p", "-d", "-i2f", "-i2f -h -s 2")),
+    *(("i2", options) for options in ("-r -t 16,20", "-h -s 4 -w", "-p")),
+    *(("u1", options) for options in ("-r -w", "-g", "-h")),
+    *(("u4", options) for options in ("-r -w", "-g2", "-h")),
+    *(("f4", options) for options in ("-r -w", "-g -q 0", "-g2 -q0 4", "-h -qz 4", "-d", "-qz 4 -t 16,20")),
+    *(("f8", options) for options in ("-g2 -q 0", "-h", "-qt 4 -w")),
+]
 
 
-@settings(max_examples=400)
-@given(
-    st.lists(
-        st.tuples(
-            st.floats(0, 0.999), st.binary(min_size=1, max_size=3) | st.sampled_from([b"-", b"9", b"0", bytes(40)])
-        ),
-        max_size=8,
-    )
+@pytest.mark.parametrize(("dtype", "options"), FPACK)
+def test_whatever_fpack_writes_gives_funpacks_pixels(dtype, options):
+    y, x = np.indices((50, 70))
+    image = 1e6 * np.exp(-((x - 31.3) ** 2 + (y - 22.6) ** 2) / 30) + np.random.default_rng(0).normal(100, 20, x.shape)
+    image[40:44] = 0
+    fits.writeto("a.fits", (image if dtype[0] == "f" else image.clip(0, np.iinfo(dtype).max)).astype(dtype))
+    subprocess.run([program("fpack"), *options.split(), "-O", "a.fz", "a.fits"], check=True)
+    subprocess.run([program("funpack"), "-O", "b.fits", "a.fz"], check=True)
+    np.testing.assert_array_equal(read(scan("a.fz")[1].plane, dtype=float), fits.getdata("b.fits"))
+
+
+def zipped(data, names=("folder/a.fits", "__MACOSX/._a.fits")):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names:
+            archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(("ending", "pack"), [(".bz2", bz2.compress), (".xz", lzma.compress), (".zip", zipped)])
+def test_packed_files_and_their_companions(ending, pack):
+    fits.CompImageHDU(pixels("i2", (16, 520)), compression_type="HCOMPRESS_1").writeto("plain")
+    packed = pack(Path("plain").read_bytes())
+    for name in ("a.fits", "a.weight.fits"):
+        Path(name + ending).write_bytes(packed)
+    assert find_companion("a.fits" + ending, ".weight.fits") == "a.weight.fits" + ending
+    np.testing.assert_array_equal(read(scan("a.fits" + ending)[1].plane), pixels("i2", (16, 520)))
+    Path("cut").write_bytes(packed[:-100])
+    with pytest.raises(SwarpClipError, match=r"^cut: .* again$"):
+        scan("cut")
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"), [(b"\x1f\x9d\x90S", "gzip -d"), (zipped(b"", "ab"), "2 files")], ids=["Z", "zip"]
 )
-def test_damaged_files_give_pixels_or_an_error(packed, damage):
-    data = bytearray(packed)
-    for place, junk in damage:
-        data[int(place * len(data)) : int(place * len(data)) + len(junk)] = junk
-    name = f"{hash(bytes(data))}.fits"
-    Path(name).write_bytes(data)
-    with contextlib.suppress(SwarpClipError):
-        for plane in (hdu.plane for hdu in scan(name) if hdu.plane):
-            box = Box(0, 0, 700, 12).overlap(Box.of_shape(plane.shape))
-            assert read(plane, box).shape == box.shape
+def test_a_packing_that_is_not_read_is_named(data, cause):
+    Path("a").write_bytes(data)
+    with pytest.raises(SwarpClipError, match=cause):
+        scan("a")
+
+
+@pytest.mark.parametrize("options", [{}, {"compression_type": "NOCOMPRESS"}])
+def test_a_file_rewritten_with_its_size_and_time_is_read_afresh(options):
+    for seed in range(2):
+        image = np.random.default_rng(seed).normal(0, 10 + seed, (3, 600)).astype("i2")
+        fits.CompImageHDU(image, **options).writeto("new", overwrite=True)
+        Path("a.fits").write_bytes(Path("new").read_bytes().ljust(8 * 2880, b"\0"))
+        os.utime("a.fits", (0, 0))
+        with open_engine(1):
+            for box in (Box(0, 0, 600, 3), Box(300, 0, 600, 3)):
+                np.testing.assert_array_equal(read(scan("a.fits")[1].plane, box), image[:, box.x0 :])

@@ -38,8 +38,8 @@ def run_command(program: str, command: click.Command) -> NoReturn:
         except click.Abort as abort:
             raise abort.__cause__ or KeyboardInterrupt from None
         except SystemExit as leaving:  # click answers a broken pipe with the status 1, which is a verdict here.
-            if isinstance(leaving.__context__, BrokenPipeError):
-                raise leaving.__context__ from None
+            if leaving.code == 1:
+                raise BrokenPipeError from None
             raise
 
     console.run(program, body)

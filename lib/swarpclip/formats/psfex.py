@@ -79,9 +79,9 @@ def _model(header: Header, row: bytes) -> PsfModel | None:
     if not 0.01 <= sampling <= 100:
         raise SwarpClipError(f"PSF_SAMP is {sampling:g}; it must lie between 0.01 and 100")
     planes = _planes(header, row)
-    if not planes.any():
-        return None
     with np.errstate(invalid="ignore"):
+        if not planes.any():
+            return None
         if not (np.abs(planes) < 1e30).all():
             raise SwarpClipError("the model holds NaN or infinite values; fit it again")
     variables, powers = _polynomial(header, len(planes))

@@ -54,4 +54,4 @@ def unpacked_chunks(descriptor: int, kind: str) -> Iterator[bytes]:
     except (ImportError, NotImplementedError) as error:
         raise SwarpClipError(f"this Python cannot unpack its {kind} data ({error}); unpack it first") from None
     except Exception as error:  # Each library has errors of its own.
-        raise SwarpClipError(f"the {kind} data are damaged ({error}); copy or download the file again") from None
+        raise SwarpClipError(f"the {kind} data are damaged ({error!s:.80}); copy or download the file again") from None

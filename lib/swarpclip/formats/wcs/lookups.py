@@ -8,6 +8,7 @@ of the table, each as differences in units of `_STEP`.
 import base64
 import functools
 import json
+import math
 import re
 import warnings
 import zlib
@@ -37,7 +38,7 @@ _EXTENSIONS = ("D2IMARR", "WCSDVARR")
 def _extension(path: str, hdu: Hdu) -> Any:
     from astropy.io import fits
 
-    if not 0 < np.prod(hdu.axes, dtype=float) <= _MOST_VALUES or not hdu.axes:
+    if not 0 < math.prod(hdu.axes) <= _MOST_VALUES or not 0 < hdu.size <= 8 * _MOST_VALUES:
         raise SwarpClipError(f"the distortion table in HDU {hdu.number} has no usable size")
     if hdu.plane:
         values = pixels.read(hdu.plane)
@@ -46,8 +47,11 @@ def _extension(path: str, hdu: Hdu) -> Any:
             values = np.frombuffer(
                 content.read(hdu.offset, hdu.size), ">" + PIXEL_TYPES[cards.integer(hdu.header, "BITPIX")]
             )
-    own = {key: value for key, value in hdu.header.items() if re.fullmatch(r"EXT(NAME|VER)|C(RPIX|RVAL|DELT)\d", key)}
-    return fits.ImageHDU(values.astype(np.float32), fits.Header(own))
+    own = {key: cards.number(hdu.header, key, 0) for key in hdu.header if re.fullmatch(r"C(RPIX|RVAL|DELT)\d", key)}
+    with np.errstate(all="ignore"):
+        table = fits.ImageHDU(values.astype(np.float32), fits.Header(own), name=hdu.name)
+    table.ver = cards.integer(hdu.header, "EXTVER", 1)
+    return table
 
 
 def _read_tables(hdu: Hdu, hdus: Sequence[Hdu]) -> list[Any]:
