@@ -16,19 +16,43 @@ _STEPS = 30
 _LEAST_VARIANCE = 1.0
 
 
+@inline
+def _fill(image: Image, x: int, y: int) -> None:
+    across, along = image[y, x - 1] + image[y, x + 1], image[y - 1, x] + image[y + 1, x]
+    image[y, x] = along / 2 if math.isnan(across) else across / 2 if math.isnan(along) else (across + along) / 4
+
+
+@inline
+def _remove_clump(image: Image, x: int, y: int, threshold: float, share: float) -> None:
+    a, b, c, d = image[y, x], image[y, x + 1], image[y + 1, x], image[y + 1, x + 1]
+    around = 0.0
+    for k in range(2):
+        around += image[y - 1, x + k] + image[y + 2, x + k] + image[y + k, x - 1] + image[y + k, x + 2]
+    if min(a, b, c, d) > threshold and around < share * (a + b + c + d):
+        image[y, x] = image[y, x + 1] = image[y + 1, x] = image[y + 1, x + 1] = around / 8
+
+
 @kernel
-def remove_spikes(image: Image, threshold: float, share: float) -> None:
-    """Replace each pixel beyond +-threshold whose two neighbours along an axis add up to less than `share` of it."""
+def remove_spikes(image: Image, threshold: float, share: float, clump_share: float) -> None:
+    """Replace each pixel beyond +-threshold whose two neighbours along an axis add up to less than `share` of it.
+
+    So too each square of four whose eight neighbours add up to less than `clump_share` of it. A bad pixel
+    between two good ones gets their mean.
+    """
     height, width = image.shape
     for y in range(1, height - 1):
         for start in range(1, width - 1, LANES):
-            found, x = bits(abs(load(image, y * width + start)) > np.float32(threshold)), start
+            found, x = bits(~(abs(load(image, y * width + start)) <= np.float32(threshold))), start
             while found and x < width - 1:
-                if found & 1:
+                if found & 1 and math.isnan(image[y, x]):
+                    _fill(image, x, y)
+                elif found & 1:
                     across = (image[y, x - 1] + image[y, x + 1]) / image[y, x]
                     along = (image[y - 1, x] + image[y + 1, x]) / image[y, x]
                     if min(across, along) < share:
                         image[y, x] *= min(across, along) / 2
+                    elif x < width - 2 and y < height - 2:
+                        _remove_clump(image, x, y, threshold, clump_share)
                 found, x = found >> 1, x + 1
 
 
@@ -133,26 +157,27 @@ def settle(image: Image, table: Doubles, growth: float, move: bool, window: Doub
 
 
 @kernel
-def sum_apertures(image: Image, xs: Doubles, ys: Doubles, radius: float, core: float, sums: Doubles) -> None:
-    """Add to sums[star, zone] the light, the area of good pixels, and that of bad ones within `core`.
+def sum_rings(image: Image, xs: Doubles, ys: Doubles, step: float, sums: Doubles) -> None:
+    """Add to sums[star, ring, sector] the light, the area of good pixels, and that of bad ones.
 
-    Zones below SECTORS are the octants of a ring from 1.2 to 2 radii. The last is the aperture, whose weight falls
-    from 1 to 0 between 0.8 and 1.2 radii. The ring's edges are as soft, so that seeing moves little light across.
+    Ring k has the radius k `step`, and a pixel is shared between the two rings beside it. The last ring is incomplete.
     """
     height, width = image.shape
+    last = sums.shape[1] - 1
     for k in range(xs.size):
-        x, y = item(xs, k), item(ys, k)
-        for row in range(math.ceil(y - 2 * radius), math.floor(y + 2 * radius) + 1):
+        x, y, reach = item(xs, k), item(ys, k), last * step
+        for row in range(math.ceil(y - reach), math.floor(y + reach) + 1):
             v = row - y
-            half = math.sqrt(max(4 * radius * radius - v * v, 0.0))
+            half = math.sqrt(max(reach * reach - v * v, 0.0))
             for column in range(math.ceil(x - half), math.floor(x + half) + 1):
                 u = column - x
-                r = math.sqrt(u * u + v * v) / radius
-                zone = SECTORS if r < 1.2 else 4 * (u > 0) + 2 * (v > 0) + (abs(u) > abs(v))
-                weight = min(abs(r - 1.2) / 0.4, (2 - r) / 0.4, 1.0)
+                r = math.sqrt(u * u + v * v) / step
+                ring, sector = min(int(r), last - 1), 4 * (u > 0) + 2 * (v > 0) + (abs(u) > abs(v))
                 value = item(image, row * width + column) if 0 <= row < height and 0 <= column < width else math.nan
                 if abs(value) < 1e37:
-                    sums[k, zone, 0] += weight * value
-                    sums[k, zone, 1] += weight
-                elif r * radius < core:
-                    sums[k, zone, 2] += 1
+                    sums[k, ring, sector, 0] += (ring + 1 - r) * value
+                    sums[k, ring, sector, 1] += ring + 1 - r
+                    sums[k, ring + 1, sector, 0] += (r - ring) * value
+                    sums[k, ring + 1, sector, 1] += r - ring
+                else:
+                    sums[k, ring, sector, 2] += 1

@@ -21,19 +21,22 @@ _FAINTEST = 4.5  # Sigmas of contrast. Gaussian noise passes about once in a mil
 _WELL_MEASURED = 15.0  # Sigmas, from which a source's own width makes a better window than its level's.
 _SPIKE = 4.0  # Sigmas of a single pixel.
 _SPIKE_SHARE = 0.15  # Beside the peak of a star of FWHM 1 pixel lies twice as much.
+_CLUMP_SHARE = 0.04  # Around the four brightest pixels of a star of FWHM 1.3 lies at least twice as much.
 _LEVELS = 5  # The last suits a FWHM of 45 pixels.
 _LEVEL_SIGMA = 1.15  # The smoothing that a level has had, in its own pixels.
 _LEAST_SIDE = 12  # Pixels of a level.
 _RING = np.array([[4, 3, 0, -3, -4, -3, 0, 3], [0, 3, 4, 3, 0, -3, -4, -3]])  # Point k + 4 is opposite point k.
+_PEDESTAL_RING = 3  # Times that ring's size, where the wings of a star have fallen to 0.1%.
 _NOISE_SAMPLES = 64  # Along each axis.
+_STREAK_STRETCH, _STREAK_WIDTH = 0.2, 2.5  # Over 1.5 times as long as wide, and this many pixels across.
 _ALIKE = 2.5  # The factor in width within which a source is measured like its frame's stars.
-_TYPICAL = 40  # Of the brightest sources, among which the stars' width is sought.
+TYPICAL = 40  # Of the brightest sources, among which the stars' width is sought.
 _OUTER_WINDOW = 4.5  # In sigmas of the window: wide enough to see a faint trail beside a sharp core.
 
 
 @dataclass(frozen=True)
 class Blobs(Sources):
-    """The most significant come first. `fwhm` is NaN where it could not be measured.
+    """The brightest come first, but streaks that may be cosmic rays last. `fwhm` is NaN where it could not be measured.
 
     `error` is that of a position along one axis, from the sky noise. `outer_stretch` is the ellipticity of the wings,
     of the brightest sources only. Sources that are `blemished` touch an edge or bad pixels, or are saturated.
@@ -59,7 +62,10 @@ def _contrast_noise(smooth: Image) -> float:
 
 
 def _candidates(image: Image) -> Iterator[Doubles]:
-    """For each level, rows of x, y, sigma, pedestal and significance."""
+    """For each level, rows of x, y, sigma, pedestal, significance and merit.
+
+    Merit is significance in white noise. The measured noise would make coarse levels lose to the rims of bright rings.
+    """
     for level in range(_LEVELS):
         if min(image.shape) < _LEAST_SIDE:
             return
@@ -71,8 +77,18 @@ def _candidates(image: Image) -> Iterator[Doubles]:
         significance = (smooth[y, x] - _ring(smooth, x, y).reshape(-1, 2, 4).mean(axis=1).max(axis=1)) / noise
         best = np.argsort(-significance, kind="stable")[: min(2 * MOST_BLOBS, (significance > _FAINTEST).sum())]
         x, y, step = x[best], y[best], 2**level
-        pedestal = np.median(_ring(smooth, x, y, 2), axis=1)
-        yield np.stack([x * step, y * step, np.full(len(x), _LEVEL_SIGMA * step), pedestal, significance[best]], 1)
+        pedestal = np.median(_ring(smooth, x, y, _PEDESTAL_RING), axis=1)
+        yield np.stack(
+            [
+                x * step,
+                y * step,
+                np.full(len(x), _LEVEL_SIGMA * step),
+                pedestal,
+                significance[best],
+                significance[best] * noise * step,
+            ],
+            1,
+        )
         image = smooth[::2, ::2].copy()
 
 
@@ -113,16 +129,14 @@ def _measured(image: Image, found: Doubles) -> Blobs:
     window = np.where(own, adapted[:, VARIANCE], window)
     if sized.any():
         # The centre of a lopsided star depends on the window, so all stars of a frame get the same one.
-        bright = adapted[sized, VARIANCE][:_TYPICAL]
+        bright = adapted[sized, VARIANCE][:TYPICAL]
         usual = np.median(bright[_commonest(np.sqrt(bright))])
         window = np.where(np.abs(np.log(window / usual)) < 2 * np.log(_ALIKE), usual, window)
     centred = _settled(image, np.where(own[:, None], adapted, start), window)
     good = centred[:, SETTLED] > 0
     centred[~good] = start[~good]
     outer = centred * 0
-    outer[: 3 * _TYPICAL] = _settled(
-        image, centred[: 3 * _TYPICAL], _OUTER_WINDOW**2 * window[: 3 * _TYPICAL], move=False
-    )
+    outer[: 3 * TYPICAL] = _settled(image, centred[: 3 * TYPICAL], _OUTER_WINDOW**2 * window[: 3 * TYPICAL], move=False)
     with np.errstate(all="ignore"):  # The inverse variances of a Gaussian and its window add up.
         sigma = (2 / adapted[:, SPREAD] - 1 / adapted[:, VARIANCE]) ** -0.5
     return Blobs(
@@ -139,24 +153,28 @@ def _measured(image: Image, found: Doubles) -> Blobs:
 
 
 def remove_spikes(image: Image, noise: float) -> None:
-    """Smooth over hot and cold pixels and thin cosmic rays, in place."""
+    """Smooth over hot and cold pixels, clumps of four, thin cosmic rays and lone bad pixels, in place."""
     if image.shape[1] >= _LEAST_SIDE:
-        kernels.remove_spikes(image, _SPIKE * noise, _SPIKE_SHARE)
+        kernels.remove_spikes(image, _SPIKE * noise, _SPIKE_SHARE, _CLUMP_SHARE)
 
 
 def find_blobs(image: Image) -> Blobs:
-    found = np.concatenate([np.empty((0, 5)), *_candidates(image)])
-    found = found[np.argsort(-found[:, 4], kind="stable")]
+    found = np.concatenate([np.empty((0, 6)), *_candidates(image)])
+    found = found[np.argsort(-found[:, 5], kind="stable")]
     if len(found):
         found = found[_unrivalled(found[:, 0], found[:, 1], 2 * found[:, 2])][:MOST_BLOBS]
     blobs = _measured(image, found)
-    return blobs[_unrivalled(blobs.x, blobs.y, np.fmax(blobs.fwhm / 2, 1))] if len(blobs) else blobs
+    if len(blobs):
+        blobs = blobs[_unrivalled(blobs.x, blobs.y, np.fmax(blobs.fwhm / 2, 1))]
+    stretch = np.abs(blobs.stretch)
+    streak = (stretch > _STREAK_STRETCH) & (blobs.fwhm**2 * (1 - stretch) < _STREAK_WIDTH**2 * (1 + stretch))
+    return blobs[np.argsort(streak, kind="stable")]
 
 
 def clean_stars(blobs: Blobs) -> Blobs:
     """The brightest sources that have a width, and no blemish if enough have none."""
     sized = blobs[np.isfinite(blobs.fwhm)]
-    return (sized[~sized.blemished] if (~sized.blemished).sum() >= 3 else sized)[:_TYPICAL]
+    return (sized[~sized.blemished] if (~sized.blemished).sum() >= 3 else sized)[:TYPICAL]
 
 
 def typical_stars(blobs: Blobs) -> Blobs:
@@ -165,11 +183,17 @@ def typical_stars(blobs: Blobs) -> Blobs:
     return bright[_commonest(bright.fwhm)]
 
 
+def fwhm_of(blobs: Blobs) -> float:
+    """NaN without stars."""
+    stars = typical_stars(blobs)
+    return float(np.median(stars.fwhm)) if len(stars) else np.nan
+
+
 def saturation_level(image: Image, blobs: Blobs) -> float:
     """The level above which stars are not to be trusted, by their flat tops or their equal peaks; inf if none is."""
-    stars, highest = typical_stars(blobs), blobs[np.argsort(-blobs.peak, kind="stable")]
-    if len(stars) == 0:
+    fwhm, highest = fwhm_of(blobs), blobs[np.argsort(-blobs.peak, kind="stable")]
+    if np.isnan(fwhm):
         return np.inf
-    flat = apparent_saturation(image, (highest.x, highest.y), float(np.median(stars.fwhm)))
+    flat = apparent_saturation(image, (highest.x, highest.y), fwhm)
     level_tops = len(highest) >= 3 and highest.peak[2] > 0.95 * highest.peak[0]
     return min(flat, 0.9 * float(highest.peak[0])) if level_tops else flat

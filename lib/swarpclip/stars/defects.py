@@ -14,6 +14,7 @@ from swarpclip.stars.patterns import FEWEST_PAIRS, Pattern, as_rows, match_blind
 
 _STILL = 0.5  # Pixels.
 _MOST_TRIES = 6  # Pairs of frames.
+_MOST_COUNTED = 20  # Frames.
 
 
 def _near(points: Array, others: Array, radius: float) -> Mask:
@@ -34,6 +35,13 @@ def _moved(first: Pattern, second: Pattern) -> bool:
     return max(abs(steps.mean()), np.median(np.abs(steps)) / 3) > max(2 * _STILL, first.tolerance / 2)
 
 
+def _recurring(patterns: Sequence[Pattern]) -> Array:
+    """The places at which most frames have a source."""
+    everything = np.concatenate([pattern.points for pattern in patterns[:: 1 + len(patterns) // _MOST_COUNTED]])
+    counts = KDTree(as_rows(everything)).query_ball_point(as_rows(everything), _STILL, return_length=True)
+    return everything[counts > max(counts.max() / 2, 2)]
+
+
 def fixed_sources(patterns: Sequence[Pattern]) -> list[Mask]:
     """For the frames of one detector, in pixel coordinates: which sources are the detector's."""
     usable = [pattern for pattern in patterns if len(pattern.points) >= FEWEST_PAIRS]
@@ -44,4 +52,8 @@ def fixed_sources(patterns: Sequence[Pattern]) -> list[Mask]:
         still = first.points[_near(first.points, second.points, _STILL)]
         if (~_near(still, np.concatenate(found), _STILL)).sum() >= FEWEST_PAIRS and _moved(first, second):
             found.append(still)
-    return [_near(pattern.points, np.concatenate(found), 2 * _STILL) for pattern in patterns]
+    defects = np.concatenate(found)
+    if len(defects):  # Stars hide some in any two frames.
+        common = _recurring(usable)
+        defects = np.append(defects, common if _near(common, defects, _STILL).sum() >= len(common) / 2 else [])
+    return [_near(pattern.points, defects, 2 * _STILL) for pattern in patterns]

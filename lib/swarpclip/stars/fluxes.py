@@ -22,10 +22,14 @@ from swarpclip.stars.network import Network
 class Aperture(NamedTuple):
     radius: float  # In FWHM: the frame's own, or else the largest of all frames.
     own: bool
-    bias: float  # The error of a flux scale that more stars would not lessen.
+    bias: float  # The error of a flux scale that more stars would not lessen, where the wide aperture cannot tell.
 
 
-APERTURES = Aperture(1.0, True, 0.03), Aperture(3.0, True, 0.001), Aperture(2.5, False, 0.005)
+APERTURES = Aperture(1.0, True, 0.03), Aperture(3.0, True, 0.0005), Aperture(2.5, False, 0.005)
+WIDE = 1
+_RADII = np.arange(10) / 2  # Of the rings, in FWHM. Apertures and the sky have edges one FWHM soft.
+_CORE, _SKY = _RADII < 1.5, _RADII > 3
+_NEIGHBOURS_LEFT = 0.2  # Of the light that the median over a ring takes away, the error that it leaves.
 _LEAST_FWHM = 2.0  # Pixels. Smaller apertures would show the pixel grid.
 _CLEAR = 4.0  # The signal-to-noise ratio from which a flux has a useful logarithm.
 _LEAST_ERROR = 0.001  # Of one star's flux.
@@ -53,26 +57,44 @@ class Scales:
     scatters: Doubles
 
 
+def _rings(image: Image, x: Doubles, y: Doubles, fwhm: float) -> Doubles:
+    """Light, area and bad pixels, each as [star, ring, sector]."""
+    sums = np.zeros((len(x), len(_RADII) + 1, kernels.SECTORS, 3))
+    kernels.sum_rings(image, x, y, float(_RADII[1] * max(fwhm, _LEAST_FWHM)), sums)
+    return np.moveaxis(sums[:, :-1], -1, 0)
+
+
+def _without_neighbours(light: Doubles, area: Doubles) -> Doubles:
+    """The light of each ring; beyond the core, by the median over its sectors."""
+    ranked, count = np.sort(light / area), (area > 0).sum(axis=2, keepdims=True)
+    middle = np.take_along_axis(ranked, np.concatenate([(count - 1) // 2, count // 2], axis=2), axis=2).mean(axis=2)
+    return np.where(_CORE, light.sum(axis=2), np.nan_to_num(middle) * area.sum(axis=2))
+
+
+def _net(light: Doubles, area: Doubles, radius: float) -> tuple[Doubles, Doubles]:
+    """The light of rings [star, ring] within an aperture, less the sky; and its error for a noise of 1."""
+    share = np.clip(radius + 0.5 - _RADII, 0, 1)
+    ratio = (area @ share) / (area @ _SKY)
+    return light @ share - ratio * (light @ _SKY), np.sqrt(area @ share * (1 + ratio))
+
+
+@np.errstate(all="ignore")
 def measure_fluxes(
     image: Image, stars: Integers, x: Doubles, y: Doubles, fwhm: tuple[float, float], noise: float, ceiling: float
 ) -> Fluxes:
-    """`fwhm` is the frame's own and the largest of all frames, in its pixels. The sky is that of a ring."""
-    values, errors = np.empty((2, len(APERTURES), len(x)))
+    """`fwhm` is the frame's own and the largest of all frames, in its pixels."""
+    own, common = (_rings(image, x, y, width) for width in fwhm)
+    values, errors, crowding = np.zeros((3, len(APERTURES), len(x)))
+    cleaned = _without_neighbours(own[0], own[1])
     for row, aperture in enumerate(APERTURES):
-        radius = aperture.radius * max(fwhm[0 if aperture.own else 1], _LEAST_FWHM)
-        sums = np.zeros((len(x), kernels.SECTORS + 1, 3))
-        kernels.sum_apertures(image, x, y, radius, 1.5 * max(fwhm[0], _LEAST_FWHM), sums)
-        light, area, bad = sums.transpose(2, 0, 1)
-        with np.errstate(all="ignore"):
-            ring = area[:, :-1].sum(axis=1)
-            sky = light[:, :-1].sum(axis=1) / ring
-            if aperture.own:  # The median leaves neighbours out; the mean counts them alike in all frames.
-                sectors = np.where(area[:, :-1] > 0, light[:, :-1] / area[:, :-1], sky[:, None])
-                sky = np.median(sectors, axis=1)
-            values[row] = np.where(bad[:, -1] > 0, np.nan, light[:, -1] - sky * area[:, -1])
-            errors[row] = noise * np.sqrt(area[:, -1] * (1 + area[:, -1] / ring))
+        light, area, _ = (own if aperture.own else common).sum(axis=3)
+        values[row], errors[row] = _net(cleaned if aperture.own else light, area, aperture.radius)
+        if aperture.own:
+            foreign = np.abs(light - cleaned)
+            crowding[row] = _NEIGHBOURS_LEFT * _net(np.where(_SKY, -foreign, foreign), area, aperture.radius)[0]
+    values[:, own[2][:, _CORE].any(axis=(1, 2))] = np.nan
     peaks = np.nan_to_num(cutouts(image, x, y, 2)).max(axis=(1, 2))
-    return Fluxes(stars, values, errors, peaks >= ceiling)
+    return Fluxes(stars, values, np.hypot(noise * errors, crowding), peaks >= ceiling)
 
 
 class _ScaleFit(NamedTuple):
@@ -97,7 +119,7 @@ class _ScaleFit(NamedTuple):
 
 
 def _scales(network: Network, values: Doubles, weights: Doubles) -> Doubles:
-    return network.solve(values, np.ones((len(values), 1)), weights, _PRIOR)[:, 0]
+    return network.solve(values, np.ones((len(values), 1)), weights, np.array([_PRIOR]))[:, 0]
 
 
 def _fit(everything: Network, usable: Mask, values: Doubles, variance: Doubles) -> _ScaleFit | None:
@@ -130,15 +152,27 @@ def solve_scales(frames: Sequence[Fluxes], pointlike: Mask) -> Scales:
         return Scales(*np.full((3, len(frames)), np.nan))
     # Stars are chosen and weighted by the flux expected of them: by their own, those that noise raised would win.
     expected = np.exp(_star_values(rough, len(pointlike))[star] - rough.scales[frame])
-    fits = []
-    for aperture, own, error in zip(APERTURES, values, errors, strict=True):
-        noise = (error / expected) ** 2
-        usable = (noise < _CLEAR**-2) & (own > 0) & (pointlike[star] | (not aperture.own))
-        # Noise lowers a logarithm by half its variance.
-        if fit := _fit(everything, usable, np.log(own) + noise / 2, noise + doubt):
-            statistical = np.median(fit.errors[np.isfinite(fit.errors)]) ** 2
-            fits.append(fit._replace(weights=fit.weights * statistical / (statistical + aperture.bias**2)))
-    return _combined(everything, fits or [rough], len(pointlike))
+    fits = {}
+    for row, aperture in enumerate(APERTURES):
+        noise = (errors[row] / expected) ** 2
+        usable = (noise < _CLEAR**-2) & (values[row] > 0) & (pointlike[star] | (not aperture.own))
+        if fit := _fit(everything, usable, np.log(values[row]), noise + doubt):
+            fits[row] = fit
+    weighed = [
+        _discounted(fit, APERTURES[row].bias, None if row == WIDE else fits.get(WIDE)) for row, fit in fits.items()
+    ]
+    return _combined(everything, weighed or [rough], len(pointlike))
+
+
+def _discounted(fit: _ScaleFit, bias: float, wide: _ScaleFit | None) -> _ScaleFit:
+    """The fit, with weights that allow for its bias. The wide aperture's scales show that, if they can."""
+    known = np.isfinite(fit.errors)
+    if wide and (both := known & np.isfinite(wide.errors)).sum() > 1:
+        differences = (fit.scales - wide.scales)[both]
+        shown = np.sqrt(differences.var(ddof=1) + np.median(wide.errors[both]) ** 2 / both.sum())
+        bias = shown if shown < bias or np.median(wide.errors[both]) < bias / 2 else bias
+    statistical = np.median(fit.errors[known]) ** 2
+    return fit._replace(weights=fit.weights * statistical / (statistical + bias**2))
 
 
 def _combined(everything: Network, fits: Sequence[_ScaleFit], count: int) -> Scales:
@@ -172,9 +206,9 @@ def offset_to(truth: Doubles, frames: Sequence[Fluxes], scales: Doubles) -> tupl
     `truth` is NaN for stars that are not to be used. The wide aperture stands for a star's whole light.
     """
     misses = np.concatenate(
-        [truth[one.stars] - np.log(one.values[1]) - s for one, s in zip(frames, scales, strict=True)]
+        [truth[one.stars] - np.log(one.values[WIDE]) - s for one, s in zip(frames, scales, strict=True)]
     )
-    noise = np.concatenate([np.where(one.saturated, np.inf, one.errors[1] / one.values[1]) for one in frames])
+    noise = np.concatenate([np.where(one.saturated, np.inf, one.errors[WIDE] / one.values[WIDE]) for one in frames])
     usable = np.isfinite(misses) & (noise < 1 / _CLEAR)
     if usable.sum() < 3:
         return None

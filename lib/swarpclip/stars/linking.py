@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from swarpclip.arrays import Doubles
-from swarpclip.stars import corrections
 from swarpclip.stars.charts import Chart, Pose, fit_pose, shifted_pose
 from swarpclip.stars.patterns import Pairs, Pattern, match_blind, match_shifted
 
 SLACK = 1.0  # Radii of a frame by which two WCS may disagree: each is off by up to a quarter of the frame's side.
+_DRIFT = 0.15  # Radii of a frame by which a chain of links may have misplaced it.
 _NEW_SKY = 0.25  # The share of a frame that no key frame shows, from which it becomes one.
 _MOST_LONERS = 12  # Frames in a row that match no other, after which the rest are not tried against each other.
 
@@ -55,8 +55,8 @@ def overlap(chart: Chart, pose: Pose, other: Chart, other_pose: Pose, slack: flo
 class Linker:
     """It remembers every comparison, so that grouping again without some frames costs little."""
 
-    def __init__(self, charts: Sequence[Chart], *, may_turn: bool = True) -> None:
-        self.charts, self.may_turn = charts, may_turn
+    def __init__(self, charts: Sequence[Chart]) -> None:
+        self.charts = charts
         self._tried: dict[tuple[str, int, int], Pairs | None] = {}
         self._centres = np.array([self._centre(chart) for chart in charts])
         self._radii = np.array([chart.radius * chart.stated.unit if chart.stated else np.nan for chart in charts])
@@ -91,11 +91,8 @@ class Linker:
         pose, weights = fit_pose(points, chart.errors[pairs.first], directions, on_sky=group.on_sky)
         like = chart.stated if chart.stated and group.on_sky else group.poses[key]
         unturned = shifted_pose(Pose(pose.projection, like.factor, like.mirrored), points, weights, directions)
-        places, frame = (points - chart.centre) / chart.radius, (chart.lattice - chart.centre) / chart.radius
-        misses = unturned.from_sky(directions) - points
-        turned = corrections.choose_order(places, misses, weights, frame, corrections.SIMILARITY) > corrections.SHIFT
-        # A few stars close together cannot show a small rotation over the whole frame, but do show a large one.
-        if (turned and self.may_turn) or np.median(np.abs(misses)) > chart.pattern.tolerance:
+        # A small rotation is left to the global solution, so that its errors do not add up along a mosaic.
+        if np.median(np.abs(unturned.from_sky(directions) - points)) > chart.pattern.tolerance / 2:
             group.turned.add(index)
         group.poses[index], group.links[index, key] = pose if index in group.turned else unturned, pairs
         lattice = group.poses[index].to_sky(chart.lattice * 0.9 + chart.centre * 0.1)
@@ -129,7 +126,7 @@ class Linker:
             for key in itertools.compress(group.keys, near):
                 if (index, key) not in group.links:
                     stars = group.poses[key].to_sky(self.charts[key].stars)
-                    if pairs := match_nearby(self.charts[index], group.poses[index], stars, 0.05):
+                    if pairs := match_nearby(self.charts[index], group.poses[index], stars, _DRIFT):
                         group.links[index, key] = pairs
 
     def _seed(self, index: int, on_sky: bool) -> Group:

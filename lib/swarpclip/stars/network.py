@@ -58,8 +58,8 @@ class Network:
     def corrections(self, terms: Array, coefficients: Array) -> Array:
         return np.einsum("ij,ij->i", terms, coefficients[self.frame])
 
-    def solve(self, values: Array, terms: Array, weights: Doubles, prior: float) -> Array:
-        """The coefficients [frame, term] of terms [sighting, term]. `prior` is the size that none is far above.
+    def solve(self, values: Array, terms: Array, weights: Doubles, prior: Doubles) -> Array:
+        """The coefficients [frame, term] of terms [sighting, term]. None is far above its `prior`.
 
         What all frames could change alike is left as it is on average.
         """

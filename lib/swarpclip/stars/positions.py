@@ -6,6 +6,7 @@ their headers have it.
 """
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -24,9 +25,10 @@ from swarpclip.stars.patterns import Pairs, as_rows
 
 FIXED = -1
 _LEAST_ERROR = 0.003  # Pixels: no position is taken to be better.
-_PRIOR = 0.02  # Of a frame's radius: a correction that the stars leave open stays well below this.
+_PRIOR = 0.02  # Of a frame's radius: a distortion that the stars leave open stays well below this.
 _ROUNDS = 6  # At most, of finding the common stars anew.
-_RARE = 0.2  # A star that is seen this much less often than its neighbours is a chance meeting of artifacts.
+_MANY = 0.4  # The share of frames whose order all get.
+_RARE = 0.4  # A star that is seen this much less often than its neighbours is a chance meeting of artifacts.
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,15 @@ class _Adjustment:
         orders = self.orders(network, start, targets, known * weights / (known + weights))
         return max(int(np.median(orders)), corrections.SIMILARITY)
 
+    def needed(self, network: Network, start: Array, values: Array, weights: Doubles, ceiling: int) -> list[int]:
+        """Each frame's order. What many frames need, all get: one that lacked it would bend its neighbours."""
+        targets, share = network.others(values, weights)
+        own = self.orders(network, start, targets, weights * share)
+        own = [max(order, int(index in self.group.turned)) for order, index in zip(own, self.members, strict=True)]
+        least = sorted(own)[int(len(own) * (1 - _MANY))]
+        least = max(least, self.catalogue_order(network, start, weights)) if self.anchors else least
+        return [min(max(order, least), ceiling) for order in own]
+
     def adjust(self, network: Network, start: Array, values: Array, weights: Doubles, orders: Sequence[int]) -> Array:
         """Solve for corrections of these orders, and return the corrected sightings."""
         places = network.means(values, weights)
@@ -186,7 +197,8 @@ class _Adjustment:
         for frame, order in enumerate(orders):
             part = network.parts[frame]
             terms[part, : corrections.term_count(order)] = corrections.terms(self._scaled(frame, places[part]), order)
-        prior = _PRIOR * float(np.median([placing.radius for placing in self.placings]))
+        prior = np.full(terms.shape[1], np.median([placing.radius for placing in self.placings]))
+        prior[corrections.term_count(corrections.SIMILARITY) :] *= _PRIOR
         coefficients = network.solve(start, terms, weights, prior)
         self.placings = [
             replace(placing, order=order, coefficients=own[: corrections.term_count(order)])
@@ -222,16 +234,10 @@ def solve_positions(
         weights = 1 / (network.variance + (work.reach / 10) ** 2)
         for _ in range(2):
             weights = network.reweigh(values, weights, _LEAST_ERROR)[0]
-        for _ in range(2):
-            if order is None:
-                targets, share = network.others(values, weights)
-                least = work.catalogue_order(network, start, weights) if anchors else corrections.SHIFT
-                needed = work.orders(network, start, targets, weights * share)
-                wanted = [
-                    max(own, least, int(index in group.turned)) for own, index in zip(needed, work.members, strict=True)
-                ]
-            else:
-                wanted = [order] * len(work.members)
+        for step in range(2 if round_ else 4):
+            # Until the rotations have settled, they would pass for distortion in a mosaic.
+            ceiling = corrections.HIGHEST_ORDER if round_ or step == 3 else corrections.SIMILARITY
+            wanted = work.needed(network, start, values, weights, ceiling) if order is None else itertools.repeat(order)
             orders = [
                 FIXED if index in held else min(own, corrections.highest_order(part.stop - part.start))
                 for index, own, part in zip(work.members, wanted, network.parts, strict=False)

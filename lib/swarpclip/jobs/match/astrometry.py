@@ -18,7 +18,6 @@ from swarpclip.reporting import counted, log, some
 from swarpclip.stars.anchoring import carried, stated_pose, tie_to_catalogue
 from swarpclip.stars.blobs import clean_stars, typical_stars
 from swarpclip.stars.charts import Pose
-from swarpclip.stars.corrections import SHIFT
 from swarpclip.stars.linking import Group, Linker
 from swarpclip.stars.patterns import FEWEST_PAIRS
 from swarpclip.stars.positions import Solution, solve_positions
@@ -55,7 +54,7 @@ class _Matching:
     def __init__(self, chips: Sequence[Chip], goal: Goal) -> None:
         self.chips, self.goal = chips, goal
         self.charts = [chip.chart() for chip in chips]
-        self.linker = Linker(self.charts, may_turn=goal.order != SHIFT)
+        self.linker = Linker(self.charts)
 
     def names(self, indices: Sequence[int]) -> str:
         return some([self.chips[index].frame.name for index in sorted(indices)])
@@ -142,12 +141,12 @@ class _Matching:
         agreements = {index: one for solution in outcome.solutions for index, one in solution.agreements.items()}
         pixels = {index: one.pose.unit for solution in outcome.solutions for index, one in solution.placings.items()}
         blobs = {index: self.chips[index].blobs for index in wanted}
-        outcome.shapes = {index: quality.shape_of(typical_stars(blobs[index])) for index in wanted}
+        outcome.shapes = {index: quality.shape_of(typical_stars(blobs[index]), blobs[index]) for index in wanted}
         for solution in outcome.solutions:  # Frames are best compared on the same stars.
             outcome.pointlike.append(single := quality.pointlike(blobs, solution))
             for index, one in solution.agreements.items():
-                if len(stars := clean_stars(blobs[index][one.sources[single[one.stars]]])):
-                    outcome.shapes[index] = quality.shape_of(stars)
+                stars = clean_stars(blobs[index][one.sources[single[one.stars]]])
+                outcome.shapes[index] = quality.shape_of(stars, blobs[index][one.sources])
         usual = quality.typical({index: outcome.shapes[index] for index in agreements}, pixels)
         reasons, pixel = {}, float(np.median(list(pixels.values())))
         for index in wanted:
@@ -184,8 +183,12 @@ def match_positions(chips: Sequence[Chip], goal: Goal) -> Outcome:
         for index, chip in enumerate(chips)
         if len(chip.blobs) < FEWEST_PAIRS
     }
-    # The richest frames come first, since the others are compared with them.
-    ranked = sorted(range(len(chips)), key=lambda index: -np.log(chips[index].blobs.significance).sum())
+    # The others are compared with the first. That is a rich frame, but not the richest, whose stars may be doubled.
+    richness = {
+        index: np.log(chip.blobs.significance).sum() for index, chip in enumerate(chips) if index not in reasons
+    }
+    ranked = sorted(richness, key=lambda index: -richness[index])
+    ranked = ranked[len(ranked) // 3 :] + ranked[: len(ranked) // 3]
     shapes: dict[int, StarShape] = {}
     while True:
         wanted = [index for index in ranked if index not in reasons]
@@ -194,14 +197,19 @@ def match_positions(chips: Sequence[Chip], goal: Goal) -> Outcome:
             raise SwarpClipError(
                 f"{matching.names(goal.reference)}: cannot be the reference ({reason}); choose another"
             )
-        if reasons and len(wanted) == 1 and not goal.catalogue and len(chips[min(reasons)].blobs) >= FEWEST_PAIRS:
-            name = chips[min(reasons)].frame.name
-            raise SwarpClipError(f"{name} ({reasons[min(reasons)]}): without it, only one frame is left to match")
+        if reasons and len(wanted) == 1 and not goal.catalogue:
+            index, reason = min(reasons.items())
+            raise SwarpClipError(
+                f"{chips[index].frame.name} ({reason}): too few stars to match, since only "
+                f"{chips[wanted[0]].frame.name} is usable"
+            )
         outcome = matching.attempt(wanted)
         faults = matching.judge(outcome, wanted)
-        reasons, shapes = reasons | faults, shapes | outcome.shapes
-        if not any(index in solution.placings for solution in outcome.solutions for index in faults):
+        shapes |= outcome.shapes
+        # Without a bad frame among them, those that found no match get another chance.
+        if not (spoilers := {index: reason for index, reason in faults.items() if index in outcome.solution_of}):
             break
+        reasons |= spoilers
     if not goal.catalogue:
         _warn_of_groups(chips, outcome.solutions)
-    return replace(outcome, shapes=shapes, reasons=reasons)
+    return replace(outcome, shapes=shapes, reasons=reasons | faults)

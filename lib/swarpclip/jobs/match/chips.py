@@ -14,7 +14,7 @@ from swarpclip.geometry.astrometry import centre_of, check_usable
 from swarpclip.geometry.projections import Gnomonic
 from swarpclip.geometry.systems import System, convert
 from swarpclip.reporting import Remarks
-from swarpclip.stars.blobs import Blobs, find_blobs, remove_spikes, saturation_level, typical_stars
+from swarpclip.stars.blobs import Blobs, find_blobs, fwhm_of, remove_spikes, saturation_level
 from swarpclip.stars.charts import LATTICE, Chart, Pose
 from swarpclip.stars.defects import fixed_sources
 from swarpclip.stars.fluxes import Fluxes, measure_fluxes
@@ -55,12 +55,6 @@ class Chip:
         blobs, fwhm = self.blobs, fwhm_of(self.blobs)
         errors = np.hypot(blobs.error, blobs.blemished * _BLEMISHED_ERROR * np.nan_to_num(fwhm))
         return Chart(self.to_chart(blobs.x, blobs.y), errors, self.to_chart(*self.lattice(LATTICE)), fwhm, self.stated)
-
-
-def fwhm_of(blobs: Blobs) -> float:
-    """NaN without stars."""
-    stars = typical_stars(blobs)
-    return float(np.median(stars.fwhm)) if len(stars) else np.nan
 
 
 def inspect(frame: Frame) -> Chip:

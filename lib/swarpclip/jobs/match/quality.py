@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from swarpclip.arrays import Array, Mask
-from swarpclip.stars.blobs import Blobs, typical_stars
+from swarpclip.stars.blobs import TYPICAL, Blobs, fwhm_of
 from swarpclip.stars.positions import Solution
 
 # Against the median frame. Seeing that scatters by 20% passes the first once in 50,000 frames.
@@ -18,7 +18,7 @@ _SIZED = 100.0  # The significance beyond which a width is no better known.
 
 
 class StarShape(NamedTuple):
-    """The FWHM of a frame's stars in its pixels, and the ratio of their axes, in core or wings. NaN without stars."""
+    """The FWHM of a frame's stars in its pixels (NaN without any), and the ratio of their axes, in core or wings."""
 
     fwhm: float
     elongation: float
@@ -26,18 +26,19 @@ class StarShape(NamedTuple):
 
 def _shared_stretch(stretch: Array) -> float:
     """Neighbours and noise stretch a star too, but each in its own direction: only what exceeds the error counts."""
+    if len(stretch) < 3:
+        return 0.0
     middle = complex(np.median(stretch.real), np.median(stretch.imag))
     error = 1.5 * np.median(np.abs(stretch - middle)) / math.sqrt(len(stretch))
     return min(max(abs(middle) - 2 * error, 0), 0.95)
 
 
-def shape_of(stars: Blobs) -> StarShape:
-    if len(stars) == 0:
-        return StarShape(math.nan, math.nan)
-    core, wings = (_shared_stretch(one) if len(stars) >= 3 else 0.0 for one in (stars.stretch, stars.outer_stretch))
+def shape_of(stars: Blobs, sources: Blobs) -> StarShape:
+    """The wings are those of the brightest `sources`, since a long trail has no width by which to be a star."""
+    core, wings = _shared_stretch(stars.stretch), _shared_stretch(sources.outer_stretch[:TYPICAL])
     # Moments under a window as wide as the star show the root of the ratio that they show under a far wider one.
     ratio = max((1 + core) / (1 - core), math.sqrt((1 + wings) / (1 - wings)))
-    return StarShape(float(np.median(stars.fwhm)), ratio)
+    return StarShape(float(np.median(stars.fwhm)) if len(stars) else math.nan, ratio)
 
 
 def pointlike(seen: Mapping[int, Blobs], solution: Solution) -> Mask:
@@ -45,7 +46,7 @@ def pointlike(seen: Mapping[int, Blobs], solution: Solution) -> Mask:
     weight, excess = np.zeros((2, len(solution.stars)))
     for index, own in solution.agreements.items():
         blobs = seen[index][own.sources]
-        ratio = blobs.fwhm / shape_of(typical_stars(blobs)).fwhm
+        ratio = blobs.fwhm / fwhm_of(blobs)
         sized = np.isfinite(ratio) * np.minimum(blobs.significance, _SIZED) ** 2
         weight[own.stars] += sized
         excess[own.stars] += sized * np.nan_to_num(ratio - 1)
