@@ -11,6 +11,7 @@ import numpy as np
 from swarpclip.arrays import Doubles
 from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.wcs.distortions import _tpv_powers as tpv_powers
+from swarpclip.formats.wcs.lookups import packed_cards
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.geometry.projections import Gnomonic
 from swarpclip.geometry.systems import System
@@ -88,6 +89,8 @@ def sky_cards(
 
     They are complete enough to be laid over the `known` astrometry of the image.
     """
+    if known.lookups:  # Tables stay tables, and the polynomial starts from the pixels that they give.
+        pixels = np.array(known.lookups.apply(pixels[0], pixels[1], (0.0, 0.0), None))
     plane = np.array(touch.to_plane(directions))
     matrix, origin = _linear(pixels, plane)
     pixel, old = math.sqrt(abs(np.linalg.det(matrix))), known.plane_distortion
@@ -101,7 +104,8 @@ def sky_cards(
     header |= _linear_cards(types, "deg", (touch.longitude, touch.latitude), origin, matrix)
     if "LONPOLE" in known.cards or touch.latitude == 90:
         header["LONPOLE"] = touch.lonpole
-    return header if plain else header | dict(_pv_cards(polynomials, known.cards)), miss
+    header |= {} if plain else dict(_pv_cards(polynomials, known.cards))
+    return header | packed_cards(known.cards), miss
 
 
 def pixel_cards(pixels: Doubles, targets: Doubles) -> tuple[Header, float]:

@@ -34,8 +34,11 @@ def _shared_stretch(stretch: Array) -> float:
 
 
 def shape_of(stars: Blobs, sources: Blobs) -> StarShape:
-    """The wings are those of the brightest `sources`, since a long trail has no width by which to be a star."""
-    core, wings = _shared_stretch(stars.stretch), _shared_stretch(sources.outer_stretch[:TYPICAL])
+    """The wings of all bright `sources` count too, since a long trail has no width by which to be a star."""
+    core = _shared_stretch(stars.stretch)
+    wings = max(
+        _shared_stretch(own.outer_stretch[:most]) for own in (stars, sources) for most in (TYPICAL // 3, TYPICAL)
+    )
     # Moments under a window as wide as the star show the root of the ratio that they show under a far wider one.
     ratio = max((1 + core) / (1 - core), math.sqrt((1 + wings) / (1 - wings)))
     return StarShape(float(np.median(stars.fwhm)) if len(stars) else math.nan, ratio)
