@@ -1,11 +1,14 @@
 """swarp-clip: resample and co-add FITS exposures, clipping outliers against the median."""
 
+import contextlib
 import dataclasses
+import functools
+import os
 import shlex
 import sys
 from typing import TYPE_CHECKING
 
-from swarpclip.cli import console, swarp_syntax
+from swarpclip.cli import as_swarp, console, swarp_syntax
 from swarpclip.formats.swarp.config import default_file
 from swarpclip.formats.text import expand_inputs
 from swarpclip.reporting import collected_warnings, counted, log, some
@@ -20,6 +23,7 @@ Usage: swarp-clip IMAGE... [@LIST...] [-c FILE] [-KEYWORD VALUE]...
   Resample and co-add FITS exposures, clipping outliers against the median.
   Writes coadd.fits, coadd.weight.fits and the outlier table clipped.tab.
   The syntax and keywords are SWarp's; IMAGE[n] or IMAGE[NAME] picks an HDU.
+  Called through a link named swarp or SWarp, it has SWarp's defaults too.
 
 Options:
 {switches}
@@ -67,30 +71,45 @@ def _print_summary(result: "StackResult") -> None:
         print(f"{result.table}: {counted(result.listed, 'outlier')} listed for maskmap")
 
 
-def _run() -> int:
-    line = swarp_syntax.parse(sys.argv[1:])
-    if "help" in line.switches:
-        print(_help(), end="")
-    elif "version" in line.switches:
-        print(console.version_line(PROGRAM))
-    elif line.switches & {"short", "full"}:
-        print(default_file(full="full" in line.switches), end="")
-    else:
-        config, inputs = line.config(), expand_inputs(line.inputs)
+def _stack(line: swarp_syntax.CommandLine, *, swarp: bool) -> None:
+    config, command = (
+        line.config(as_swarp=swarp),
+        shlex.join([os.path.basename(sys.argv[0]) if swarp else PROGRAM, *sys.argv[1:]]),
+    )
+    with as_swarp.reporting_failure(config, command) if swarp else contextlib.nullcontext():
+        inputs = expand_inputs(line.inputs)
         verbosity = "QUIET" if "quiet" in line.switches else config["VERBOSE_TYPE"]
         console.set_verbosity(quiet=verbosity == "QUIET", bars=verbosity != "LOG", detail=verbosity == "FULL")
         if config.files and not line.config_files:
             log.info("using the keywords in %s", config.files[0])
         from swarpclip.jobs.coadd import run
 
-        result = run(inputs, config, shlex.join([PROGRAM, *sys.argv[1:]]))
-        if "json" in line.switches:
-            console.print_json(dataclasses.asdict(result))
-        elif verbosity != "QUIET" and config["XML_NAME"] != "STDOUT":
+        result = run(inputs, config, command)
+    if "json" in line.switches:
+        console.print_json(dataclasses.asdict(result))
+    elif verbosity != "QUIET" and config["XML_NAME"] != "STDOUT":
+        with contextlib.redirect_stdout(sys.stderr if swarp else sys.stdout):
             _print_summary(result)
+
+
+def _run(*, swarp: bool) -> int:
+    line = swarp_syntax.parse(sys.argv[1:])
+    if swarp and not sys.argv[1:]:
+        print(f"{as_swarp.VERSION_LINE}\n\n{_help()}", end="", file=sys.stderr)
+    elif "help" in line.switches:
+        print(_help(), end="")
+    elif "version" in line.switches:
+        print(as_swarp.VERSION_LINE if swarp else console.version_line(PROGRAM))
+    elif line.switches & {"short", "full"}:
+        print(default_file(full="full" in line.switches, as_swarp=swarp), end="")
+    else:
+        _stack(line, swarp=swarp)
     return 0
 
 
 def main() -> None:
     with collected_warnings():
-        console.run(PROGRAM, _run)
+        if as_swarp.is_swarp(sys.argv[0]):
+            body = functools.partial(_run, swarp=True)
+            console.run(PROGRAM, body, error_status=as_swarp.ERROR_STATUS, error_word=as_swarp.ERROR_WORD)
+        console.run(PROGRAM, functools.partial(_run, swarp=False))

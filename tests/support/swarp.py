@@ -30,14 +30,14 @@ def words(*arguments):
     return [str(word) for group in groups for word in group]
 
 
-def call_ours(*arguments):
+def call_ours(*arguments, as_swarp=False):
     """swarp-clip's command line, in this process."""
     line = parse(words(*arguments))
-    return run(expand_inputs(line.inputs), line.config())
+    return run(expand_inputs(line.inputs), line.config(as_swarp=as_swarp))
 
 
-def ours(*arguments):
-    result = call_ours(*arguments)
+def ours(*arguments, as_swarp=False):
+    result = call_ours(*arguments, as_swarp=as_swarp)
     return read_stack(result.image, result.weight)
 
 

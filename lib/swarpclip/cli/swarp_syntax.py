@@ -29,11 +29,11 @@ class CommandLine:
     config_files: list[str] = field(default_factory=list)
     settings: list[tuple[str, str]] = field(default_factory=list)
 
-    def config(self) -> Config:
+    def config(self, *, as_swarp: bool = False) -> Config:
         """Defaults, then the configuration file, then the command line."""
         if len(self.config_files) > 1:
             log.warning("only the last -c file is read, as in SWarp: %s", self.config_files[-1])
-        config = read_config(self.config_files[-1] if self.config_files else None)
+        config = read_config(self.config_files[-1] if self.config_files else None, as_swarp=as_swarp)
         for name, value in self.settings:
             config.set(name, value)
         return config

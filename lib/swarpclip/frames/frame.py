@@ -35,7 +35,7 @@ class FileOptions:
             weight_threshold=config.nth("WEIGHT_THRESH", index),
             rescale_weights=config.nth("RESCALE_WEIGHTS", index),
             interpolate=config.nth("INTERPOLATE", index),
-            subtract_sky=config.nth("SUBTRACT_BACK", index),
+            subtract_sky=config.nth("SUBTRACT_BACK", index) and (config["RESAMPLE"] or not config.as_swarp),
             sky_type=config.nth("BACK_TYPE", index),
             sky_default=config.nth("BACK_DEFAULT", index),
             mesh_size=config.nth("BACK_SIZE", index),

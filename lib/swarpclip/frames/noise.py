@@ -19,6 +19,8 @@ _BAND_PIXELS = 1 << 19
 # In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
 _VARIANCE_ROWS, _MANY_ROWS = 5, 12
 _FAR_ABOVE_ZERO = 5  # Sigmas. Noise takes one pixel in millions so far below the sky.
+_LOWER_SIDE = 0.02  # Noise has 16% of its values a sigma below the sky.
+_MINUTE = 1e5  # Sigmas to the highest pixel. Sparse photons have no lower side either, but never such a range.
 _INTACT = 0.7  # Of a mesh's pixels.
 
 
@@ -120,6 +122,20 @@ def _valid_meshes(usable: Doubles, sigmas: Doubles, varied: Mask, areas: Doubles
     return (noisy if mostly_filled else valid), crowded_out
 
 
+def _is_a_model(reader: FrameReader, level: float, sigma: float) -> bool:
+    """Whether what passed for noise is the far wings of stars on a blank sky: it has no lower side, and is minute."""
+    if not sigma > abs(level) / _FAR_ABOVE_ZERO:
+        return False
+    (height, width), top = reader.image.shape, 0.0
+    for strip in Box(0, 0, width, height).tiles(width, 32):
+        image, weight, _ = replace(reader, interpolate=False).read(strip)
+        values = image[:, :width][weight[:, :width] > 0] - level
+        if np.count_nonzero(values < -sigma) > _LOWER_SIDE * values.size:
+            return False
+        top = max(top, float(values.max(initial=0)))
+    return top > _MINUTE * sigma
+
+
 def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple[Noise | None, bool]:
     """With whether the frame has exact zeros, and sky far above them."""
     height, width = reader.image.shape
@@ -134,6 +150,8 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
     filled = sky.fill_gaps(maps[1:4], valid)
     levels, sigmas = sky.median_filter(filled[:2], options.filter_size, options.filter_threshold)
     (variances,) = sky.median_filter(filled[2:], options.filter_size, 0.0)
+    if _is_a_model(reader, float(sky.middle(levels.ravel())), float(sky.middle(sigmas.ravel()))):
+        sigmas = np.zeros_like(sigmas)
     comparable = (sigmas > 0) & (variances > 0)
     errors = sigmas[comparable] / np.sqrt(variances[comparable])
     map_error = float(sky.middle(errors)) if reader.weight and 2 * errors.size > sigmas.size else None

@@ -1,4 +1,4 @@
-"""Every keyword that affects pixels or the grid, against the SWarp binary.
+"""Every keyword that affects pixels or the grid, against the SWarp binary, under our name and under SWarp's.
 
 Keywords that are not here either change no pixel or are deliberately different; `test_every_keyword_is_compared`
 names them, and test_swarp_faults.py has the right values for the second kind.
@@ -111,7 +111,17 @@ def frames(prepared):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.options)
 def test_same_pixels_and_grid(frames, case):
-    theirs, mine = swarp(frames, BASE, case.options), ours(frames, BASE, case.options)
+    theirs = swarp(frames, BASE, case.options)
+    assert_agreement(ours(frames, BASE, case.options), theirs, case)
+    linked = ours(frames, BASE, case.options, as_swarp=True)
+    assert_agreement(linked, theirs, case)
+    if not re.search("CHI|_WEIGHT$", case.options):  # SWarp's leftovers there are on an arbitrary scale.
+        holes = (theirs.weight == 0) & (linked.weight == 0)
+        differ = np.abs(linked.image - theirs.image) > 1 + 0.01 * np.abs(theirs.image)
+        assert differ[holes].sum() <= 0.03 * holes.sum()
+
+
+def assert_agreement(mine, theirs, case):
     assert_same_grid(mine.header, theirs.header)
     both = (mine.weight > 0) & (theirs.weight > 0)
     assert both.sum() > min(case.share, 0.998) * ((mine.weight > 0) | (theirs.weight > 0)).sum() > 5000
@@ -154,6 +164,7 @@ def test_bit_masks_are_the_same(options):
             FRAMES[index], bits.astype("i4"), tan_header(bits.shape, angle=9 * index, shift=(index * 2.3, 0.2))
         )
     theirs, mine = swarp(FRAMES[:3], "-COMBINE_TYPE", options), ours(FRAMES[:3], "-COMBINE_TYPE", options)
+    assert np.array_equal(ours(FRAMES[:3], "-COMBINE_TYPE", options, as_swarp=True).image, mine.image)
     assert_same_grid(mine.header, theirs.header)
     assert mine.image.dtype == mine.weight.dtype == ">i4"
     # SWarp repeats each frame's first row and column outside it (T18), so only the common part is compared.
@@ -242,7 +253,7 @@ def test_same_grid_without_resampling(options):
     for name, shift in zip(FRAMES, ((0, 0), (7, -3), (-4, 9)), strict=False):
         fits.writeto(name, rng.normal(9, 1, (80, 100)).astype("f4"), tan_header((80, 100), shift=shift, FLXSCALE=2.0))
     options = f"-RESAMPLE N -SUBTRACT_BACK N -COMBINE_TYPE WEIGHTED {options}"
-    theirs, mine = swarp(FRAMES[:3], options), ours(FRAMES[:3], options)
+    theirs, mine = swarp(FRAMES[:3], options), ours(FRAMES[:3], options, as_swarp=True)
     assert_same_grid(mine.header, theirs.header)
     np.testing.assert_allclose(mine.image, theirs.image, rtol=1e-6)
     np.testing.assert_allclose(mine.weight, theirs.weight, rtol=1e-6)

@@ -9,7 +9,7 @@ from typing import Any
 
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits.cards import parse_number
-from swarpclip.formats.swarp.keywords import KEYWORDS, SECTIONS, Keyword
+from swarpclip.formats.swarp.keywords import KEYWORDS, SECTIONS, SWARP_DEFAULTS, Keyword
 from swarpclip.formats.text import Name, read_list, read_text, split_names
 from swarpclip.limits import MAX_CONFIG_BYTES
 from swarpclip.reporting import log
@@ -123,8 +123,10 @@ def _as_text(value: object) -> str:
 class Config:
     """Typed values of all keywords. Those that take several values are tuples."""
 
-    def __init__(self) -> None:
-        self._values = dict(_DEFAULTS)
+    def __init__(self, *, as_swarp: bool = False) -> None:
+        """`as_swarp` is for a call under SWarp's name, which takes SWarp's side wherever a caller can rely on it."""
+        self.as_swarp, self._defaults = as_swarp, _DEFAULTS | (SWARP_DEFAULTS if as_swarp else {})
+        self._values = dict(self._defaults)
         self.given: set[str] = set()
         self.files: list[str] = []
         self._unknown = 0
@@ -154,7 +156,7 @@ class Config:
         return _as_text(self._values[name])
 
     def is_default(self, name: str) -> bool:
-        value, default = self._values[name], _DEFAULTS[name]
+        value, default = self._values[name], self._defaults[name]
         return set(value) == set(default) if isinstance(value, tuple) else value == default
 
     def _assign(self, name: str, text: str, where: str, *, whole: bool) -> None:
@@ -188,15 +190,16 @@ def format_settings(settings: Mapping[str, object]) -> str:
     return "".join(f"{name:<22} {_as_text(value)}\n" for name, value in settings.items())
 
 
-def default_file(*, full: bool) -> str:
+def default_file(*, full: bool, as_swarp: bool = False) -> str:
     """The defaults as a configuration file: every keyword, or the common ones."""
     lines = [f"# Default configuration of swarp-clip {VERSION}"]
+    own = SWARP_DEFAULTS if as_swarp else {}
     for title, keywords in SECTIONS.items():
         shown = [keyword for keyword in keywords if full or keyword.short]
         lines += ["", f"#--- {title} ".ljust(79, "-")] if shown else []
         for keyword in shown:
             choices = f" ({', '.join(keyword.choices.split())})" if keyword.choices else ""
-            lead = f"{keyword.name:<17} {keyword.default}"
+            lead = f"{keyword.name:<17} {own.get(keyword.name, keyword.default)}"
             for index, part in enumerate(textwrap.wrap(keyword.help + choices, 58, break_on_hyphens=False)):
                 lines.append(f"{lead if index == 0 else '':<38} # {part}")
     return "\n".join(lines) + "\n"

@@ -42,6 +42,8 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
           short=True),
         K("COUNTOUT_NAME", "text", "", "If set, a map of the number of frames used in each pixel"),
         K("EMPTY_VALUE", "choice", "ZERO", "What the stack holds where there is no data", choices="ZERO NAN"),
+        K("BLANK_BADPIXELS", "bool", "N", "Only under the name swarp: N leaves a frame's own value where the weight is "
+          "0. Otherwise such pixels always hold EMPTY_VALUE"),
         K("HEADER_ONLY", "bool", "N", "Write only the header of the stack", short=True),
         K("HEADER_SUFFIX", "text", ".head", "Finds the text header of an input, and that of the stack, which fixes "
           "the grid", short=True),
@@ -151,7 +153,6 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("MASK_BADPIXELS", "text", "", "If set, the map of each detector's bad pixels is written to this file"),
     ),
     "Without effect": (
-        K("BLANK_BADPIXELS", "bool", "N", _UNUSED + "pixels of weight 0 always hold EMPTY_VALUE"),
         K("VMEM_DIR", "text", ".", _UNUSED + "there are no swap files"),
         K("VMEM_MAX", "int", "2047", _UNUSED + "there are no swap files", low=0),
         K("MEM_MAX", "int", "256", _UNUSED + "no frame is held whole", low=0),
@@ -163,3 +164,4 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
 # fmt: on
 
 KEYWORDS = {keyword.name: keyword for section in SECTIONS.values() for keyword in section}
+SWARP_DEFAULTS = {"COMBINE_TYPE": "MEDIAN", "CLIP_NAME": "NONE"}  # Those that differ under SWarp's name.

@@ -25,6 +25,7 @@ from swarpclip.jobs.stack.write.report import RunFacts, write_report, xml_report
 from swarpclip.jobs.stack.write.resampled import ResampledFiles
 from swarpclip.reporting import counted, log, progress
 
+_OF_VALUES = ("CLIPPED", "WEIGHTED", "MEDIAN", "AVERAGE", "MIN", "MAX")
 # A pass before the stack: it gives the plan to carry out instead, and its own result.
 Refinement = Callable[[Plan, Engine, Outputs], tuple[Plan, StackResult]]
 
@@ -53,6 +54,10 @@ def combine_frames(
         empty=math.nan if config["EMPTY_VALUE"] == "NAN" and not method.flags else 0.0,
         counts="count" in names.images,
         outliers=bool(names.table or names.log),
+        unblanked=method.as_swarp
+        and method.combine in _OF_VALUES
+        and not config["BLANK_BADPIXELS"]
+        and config["EMPTY_VALUE"] == "ZERO",
     )
     buffer = tiling.buffer_size(config["COMBINE_BUFSIZE"], 1 if config["SCHEDULER"] else engine.threads)
     size = tiling.tile_size(area, layers, config.pair("TILE_SIZE"), buffer, engine.threads)

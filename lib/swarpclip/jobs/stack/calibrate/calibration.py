@@ -19,7 +19,7 @@ from swarpclip.jit.lanes import LANES
 from swarpclip.jobs.stack.plan.aligned import corner_on
 from swarpclip.jobs.stack.plan.planning import StackMethod
 from swarpclip.limits import MAX_OVERSAMPLING
-from swarpclip.stacking.combine import OF_WEIGHTS
+from swarpclip.stacking.combine import CHI, OF_WEIGHTS
 from swarpclip.stacking.resample import Filter, Resampling
 from swarpclip.stacking.sky import constant_surface, middle, surface_through
 from swarpclip.stars.departures import Departure
@@ -100,9 +100,16 @@ def place(request: Request) -> Placement:
     return Placement(box, resampling, ratio, 1.0 if method.area_correction == "NONE" or method.flags else ratio)
 
 
+def _has_unit_weight(reader: FrameReader, method: StackMethod) -> bool:
+    """Without resampling or a map, SWarp gives each frame a weight of 1, whatever its noise. Under its name that is
+    kept, except where the result would be plainly wrong.
+    """
+    return method.as_swarp and not (method.resample or reader.weight) and method.combine not in ("CLIPPED", *CHI)
+
+
 def _equally_weighted(done: Calibration, reader: FrameReader, frame: Frame) -> Calibration:
-    """Without resampling or a map, SWarp gives each frame a weight of 1 after the flux scale."""
     scale = abs(frame.flux_scale)
+    done.remarks.append("as in SWarp, RESAMPLE N without a weight map gives a weight of 1, not the inverse variance")
     return replace(done, reader=replace(reader, weight_scale=scale**2), weight_sigma=1 / scale)
 
 
@@ -110,7 +117,7 @@ def _first_stage(frame: Frame, placement: Placement, reader: FrameReader, method
     """A resampled frame has had its sky taken and its weights scaled, and says what they were."""
     sigma = abs(lenient_number(frame.cards, "BACKSIG") or 1.0)
     done = Calibration(placement, sky=lenient_number(frame.cards, "BACKMEAN") or 0.0, sigma=sigma, weight_sigma=sigma)
-    if not reader.weight and method.combine != "CLIPPED":
+    if _has_unit_weight(reader, method):
         return _equally_weighted(done, reader, frame)
     unit = noise.map_weight_unit(reader) if reader.weight else sigma**-2
     typical = (unit * reader.typical_weight) ** -0.5
@@ -142,8 +149,8 @@ def _weighted(done: Calibration, reader: FrameReader, measured: noise.Noise, req
         relative = np.where(measured.sigmas > 0, measured.sigmas / done.sigma, 1.0)
         minus_rms = surface_through(-relative, measured.mesh)
         reader = replace(reader, weight_type="BACKGROUND", minus_rms=minus_rms, threshold=math.inf)
-    elif not request.method.resample and request.method.combine != "CLIPPED":
-        return _equally_weighted(done, reader, request.frame)  # Clipping alone needs the true noise.
+    elif _has_unit_weight(reader, request.method):
+        return _equally_weighted(done, reader, request.frame)
     reader = replace(reader, weight_scale=done.sigma**-2)
     return replace(done, reader=reader, weight_sigma=done.sigma, blank=measured.constant)
 
@@ -160,6 +167,9 @@ def _measured(request: Request, placement: Placement) -> Calibration:
     frame, method = request.frame, request.method
     reader, options = noise.raw_reader(frame), frame.options
     unusable = Calibration(placement, remarks=["not used, since every pixel is missing, masked or of weight 0"])
+    if method.as_swarp:
+        weightless = "every pixel is missing, masked or of weight 0; it is resampled with its sky, and without weight"
+        unusable = Calibration(placement, replace(reader, weight_scale=0.0), remarks=[weightless])
     if not reader.typical_weight:
         return unusable
     if method.flags:

@@ -51,7 +51,7 @@ def make_layer(index: int, frame: Frame, calibration: Calibration, method: Stack
     assert reader is not None and placement.resampling is not None  # noqa: PT018
     if method.flags:
         return Layer(index, reader, placement.resampling, placement.footprint, 0.0)
-    if not 1 / _WIDEST < scaled_sigma(frame, calibration) / unit < _WIDEST:
+    if reader.weight_scale and not 1 / _WIDEST < scaled_sigma(frame, calibration) / unit < _WIDEST:
         raise SwarpClipError(f"{frame.name}: its noise is out of all proportion to the others'; check its flux scale")
     scale = placement.area_factor * frame.flux_scale / unit
     binned = max(placement.area_ratio, 1) if placement.resampling.oversampling != (1, 1) else 1
@@ -98,5 +98,6 @@ def make_layers(
 ) -> tuple[list[Layer], float]:
     """The frames that are used, and their common unit."""
     used = [(index, *pair) for index, pair in enumerate(zip(frames, calibrations, strict=True)) if pair[1].reader]
-    unit = 1.0 if method.flags else unit_near(statistics.median_low(scaled_sigma(f, done) for _, f, done in used))
+    sigmas = [scaled_sigma(frame, done) for _, frame, done in used if done.reader and done.reader.weight_scale]
+    unit = unit_near(statistics.median_low(sigmas)) if sigmas and not method.flags else 1.0
     return [make_layer(index, frame, done, method, unit) for index, frame, done in used], unit

@@ -27,7 +27,7 @@ def _refuse_empty(plan: Plan, found: list[Calibration]) -> None:
 
 def calibrate_frames(plan: Plan, engine: Engine) -> list[Calibration]:
     found = list(progress(engine.map(calibrate, requests(plan)), len(plan.frames), "measuring"))
-    if plan.config["COMBINE"] and not any(done.reader for done in found):
+    if plan.config["COMBINE"] and not plan.method.as_swarp and not any(done.reader for done in found):
         _refuse_empty(plan, found)
     masked = []
     for frame, done in zip(plan.frames, found, strict=True):

@@ -1,6 +1,6 @@
 """Step 3, for each tile of the output: read the pixels it needs, resample, combine, and list the outliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,9 @@ class Recipe:
     empty: float = 0.0
     counts: bool = False
     outliers: bool = False
+    unblanked: bool = (
+        False  # Whether pixels without weight get a frame's own value, as under SWarp's BLANK_BADPIXELS N.
+    )
 
     @property
     def flags(self) -> bool:
@@ -105,6 +108,23 @@ def _combine(values: Image, weights: Array, layers: list[Layer], recipe: Recipe)
     return combine.clipped_mean(values, weights, inverse_gains, rule)
 
 
+def _unblank(task: TileTask, combined: Combined) -> None:
+    """Where no frame has weight, take the value of the first whose rectangle covers the pixel, despite its map."""
+    holes = combined.depth == 0
+    for layer in task.layers:
+        here = layer.footprint.overlap(task.box).within(task.box)
+        own = np.zeros_like(holes)
+        own[here], holes[here] = holes[here], False
+        if layer.reader.weight and own.any():
+            rows, columns = (np.flatnonzero(own.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
+            x0, y0 = task.box[:2]
+            part = Box(x0 + columns[0], y0 + rows[0], x0 + columns[1] + 1, y0 + rows[1] + 1).aligned(LANES)
+            reader = replace(layer.reader, weight=None, weight_type="NONE", weight_scale=1.0)
+            values, weights = work_array("unweighted", (2, *holes.shape))
+            if resample(layer.resampling, reader.read, part, task.box, values, weights):
+                combined.image[own] = values[own]
+
+
 def _in_output_units(combined: Combined, recipe: Recipe) -> tuple[Array, Array]:
     if recipe.flags:
         return combined.image, combined.weight
@@ -134,6 +154,8 @@ def stack_tile(task: TileTask) -> Tile:
         return Tile(task.box)
     recipe = task.recipe
     combined = _combine(values, weights, layers, recipe)
+    if recipe.unblanked:
+        _unblank(task, combined)
     listing = None
     if recipe.outliers and isinstance(combined, combine.Clipped):
         listing = list_tile(task.box, layers, values, weights, combined, recipe.unit)

@@ -55,6 +55,8 @@ def tile_size(
     area: Box, layers: Sequence[Layer], wanted: tuple[int, int], buffer: int, threads: int
 ) -> tuple[int, int]:
     """(width, height): as wanted, or where that is 0 such that every thread has work and the layers fit the buffer."""
+    if not layers:
+        return _rounded_up(min(area.width, 2048)), 4 * TILE_STEP
     best = size = float(min(max(area.area / (6 * threads), _AREAS[0]), _AREAS[1]))
     for _ in range(2):
         # A tile also meets frames that only touch it.

@@ -10,7 +10,7 @@ from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.keywords import KERNEL_TAPS
-from swarpclip.frames.consistency import check_headers
+from swarpclip.frames.consistency import check_headers, is_stack
 from swarpclip.frames.finding import find_frames, is_flat, stacks_flags
 from swarpclip.frames.frame import Frame
 from swarpclip.geometry.astrometry import check_usable
@@ -44,6 +44,7 @@ class StackMethod:
     taps: tuple[int, int]
     oversampling: tuple[int, int]
     area_correction: str
+    as_swarp: bool  # Whether it was called under SWarp's name.
     filtered: bool  # Whether this is a pass of COMBINE_TYPE FILTERED; `combine` is then that of the pass.
     compare: bool  # Whether the frames should show the same sky, and are checked for it.
 
@@ -90,6 +91,7 @@ def _method(config: Config, frames: int) -> StackMethod:
         taps=(1, 1) if nearest else (_TAPS[kernels[0]], _TAPS[kernels[1]]),
         oversampling=config.pair("OVERSAMPLING"),
         area_correction=config["FSCALASTRO_TYPE"],
+        as_swarp=config.as_swarp,
         filtered=filtered,
         compare=combine in _OF_ONE_SKY and config["COMBINE"] and frames > 1,
     )
@@ -108,7 +110,9 @@ def _check_keywords(config: Config) -> None:
 def _check_astrometry(frames: Sequence[Frame], config: Config) -> None:
     off_sky = [frame.name for frame in frames if frame.astrometry.system is None]
     unplaced = config["RESAMPLE"] and not all(frame.registered for frame in frames)
-    if off_sky and not is_flat(config) and (unplaced or len(off_sky) < len(frames)):
+    if unplaced and config.as_swarp and len(off_sky) == len(frames) and not is_flat(config):
+        log.warning("%s: no celestial WCS; stacking in pixel coordinates, as SWarp does", some(off_sky))
+    elif off_sky and not is_flat(config) and (unplaced or len(off_sky) < len(frames)):
         raise SwarpClipError(
             f"{some(off_sky)}: no celestial WCS; run matchframes first, add a {config['HEADER_SUFFIX'] or '.head'} "
             "file, or use CELESTIAL_TYPE PIXEL to stack in pixel coordinates"
@@ -141,6 +145,11 @@ def make_plan(arguments: Sequence[str], config: Config) -> Plan:
     else:
         automatic = aligned.shared_header(frames, config)
     grid = gridding.final_grid(automatic, given, frames, config)
+    resubtracted = [f.name for f in frames if is_stack(f) and f.options.subtract_sky and f.options.sky_type == "AUTO"]
+    if resubtracted and not (method.flags or config["HEADER_ONLY"]):
+        log.info(
+            "%s: subtracting a sky from a finished stack; SUBTRACT_BACK N keeps its extended light", some(resubtracted)
+        )
     bare = [frame.name for frame in frames if frame.resampled and not frame.weight]
     if bare and not stacks_flags(config):
         log.warning(

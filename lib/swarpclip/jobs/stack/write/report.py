@@ -1,5 +1,6 @@
 """The XML report: a VOTable with the names that SWarp's has."""
 
+import os
 import re
 import sys
 import time
@@ -104,10 +105,6 @@ def xml_report(plan: Plan, calibrations: Sequence[Calibration], depth: Depth, fa
     return _report(plan.config, facts, outcome, [table("Input_Image_Data", frames[0], frames)])
 
 
-def failure_report(config: Config, facts: RunFacts, message: str) -> str:
-    return _report(config, facts, {"Error_Msg": message}, [])
-
-
 def write_report(report: str, config: Config, outputs: Outputs) -> None:
     content = document(report, config["XSL_URL"])
     if config["XML_NAME"] == "STDOUT":
@@ -115,3 +112,13 @@ def write_report(report: str, config: Config, outputs: Outputs) -> None:
     else:
         with outputs.open(config["XML_NAME"]) as file:
             file.write(content)
+
+
+def write_failure(message: str, config: Config, facts: RunFacts) -> None:
+    """The inputs may not be known yet, so nothing but an empty file or an earlier report is replaced."""
+    if os.path.isfile(config["XML_NAME"]):
+        with open(config["XML_NAME"], "rb") as file:
+            if file.read(5) not in (b"", b"<?xml"):
+                return
+    with Outputs() as outputs:
+        write_report(_report(config, facts, {"Error_Msg": message}, []), config, outputs)

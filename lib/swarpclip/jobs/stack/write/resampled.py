@@ -48,7 +48,9 @@ class ResampledFiles:
             box = done.placement.footprint if done.placement.footprint.area else Box(0, 0, 1, 1)
             unscaled = replace(frame, flux_scale=1.0)
             unit = 1.0 if method.flags else unit_near(scaled_sigma(unscaled, done))
-            recipe = Recipe("OR" if method.flags else "WEIGHTED", method.clip, unit)
+            recipe = Recipe(
+                "OR" if method.flags else "WEIGHTED", method.clip, unit, unblanked=method.as_swarp and not method.flags
+            )
             axes = (box.width, box.height, *[1] * frame.extra_axes[0])
             header = resampled_cards(plan, frame, done, box, targets[0][0])
             kinds = recipe.image_type, recipe.weight_type
