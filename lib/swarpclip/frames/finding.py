@@ -14,7 +14,9 @@ from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import split_selector
+from swarpclip.formats.wcs.lookups import with_tables
 from swarpclip.formats.wcs.reading import flat_astrometry, read_astrometry
+from swarpclip.formats.wcs.unused import repeated_cards
 from swarpclip.frames import consistency, metadata, provenance, selection
 from swarpclip.frames.arguments import exposures
 from swarpclip.frames.frame import FileOptions, Frame
@@ -152,7 +154,7 @@ class _Finder:
     def _frame(self, path: str, index: int, hdu: Hdu, header: Header) -> Frame:
         plane, config = _plane(hdu), self.config
         if any(length > 1 for length in hdu.axes[2:]):
-            self.remarks.warn(plane.name, "only the first plane of this cube is used")
+            self.remarks.warn(plane.name, "only the first plane of this cube is used; FILE[plane=n] chooses another")
         if is_flat(config):
             astrometry = flat_astrometry(header)
         else:
@@ -203,7 +205,10 @@ class _Finder:
             if head.keeps_old_distortion(header, block):
                 self.remarks.warn(str(head_name), "has no PV terms, so the image's own stay in force, as in SWarp")
             with blaming(_plane(hdu).name + (f" with {head_name}" if head_name else "")):
-                frame = self._frame(path, index, hdu, head.overlay(header, block) if block else header)
+                header = with_tables(head.overlay(header, block) if block else header, hdu, hdus)
+                frame = self._frame(path, index, hdu, header)
+            for message in repeated_cards(hdu, block):
+                self.remarks.warn(frame.name, message)
             frame = replace(
                 frame,
                 weight=weight.plane if weight else None,

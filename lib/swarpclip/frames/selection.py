@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from swarpclip.errors import SwarpClipError
-from swarpclip.formats.fits import cards
+from swarpclip.formats.fits import cards, cubes
 from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.fits.hdus import Hdu
 from swarpclip.reporting import counted
@@ -29,7 +29,15 @@ def is_auxiliary(hdu: Hdu) -> bool:
 
 
 def select(path: str, hdus: Sequence[Hdu], selector: str) -> list[Hdu]:
-    """The images that `path[selector]` means: a number, a name or NAME,VERSION; all of them without one."""
+    """The images that `path[selector]` means: a number, a name or NAME,VERSION; all of them without one.
+
+    A last part `plane=3` chooses a plane of each cube. In a file of one cube, so does a selector that names no HDU.
+    """
+    selector, choice = cubes.split_plane(selector)
+    if choice:
+        found = select(path, hdus, selector)
+        sky = [hdu for hdu in found if selector or not is_auxiliary(hdu)]
+        return [cubes.choose_plane(hdu, choice) for hdu in sky or found]
     images = images_of(hdus)
     if not images:
         raise SwarpClipError(f"{path}: there is no image in it")
@@ -45,6 +53,8 @@ def select(path: str, hdus: Sequence[Hdu], selector: str) -> list[Hdu]:
             if name in (hdu.name, kind_of(hdu), "PRIMARY" if hdu.number == 0 else None)
             and version in ("", cards.word(hdu.header, "EXTVER", "1"))
         ]
+    if not chosen and len(images) == 1 and cubes.depth(images[0]) > 1:
+        return [cubes.choose_plane(images[0], selector)]
     if not chosen:
         known = ", ".join(f"{hdu.number} {kind_of(hdu)}".strip() for hdu in images[:8])
         raise SwarpClipError(f"{path}: no image is HDU [{selector}]; it has {known}{', ...' * (len(images) > 8)}")
@@ -60,7 +70,17 @@ def _groups(chosen: Sequence[Hdu], hdus: Sequence[Hdu]) -> list[list[int]]:
 
 
 def pair_images(chosen: Sequence[Hdu], hdus: Sequence[Hdu], offered: Sequence[Hdu], name: str) -> list[Hdu]:
-    """For each chosen image of a file, its partner among those `offered` by the file called `name`."""
+    """For each chosen image of a file, its partner among those `offered` by the file called `name`.
+
+    A partner that is a cube gives the same plane as the image's own.
+    """
+    return [
+        cubes.choose_plane(other, str(own.plane.layer + 1)) if own.plane and cubes.depth(other) > 1 else other
+        for own, other in zip(chosen, _partner_hdus(chosen, hdus, offered, name), strict=True)
+    ]
+
+
+def _partner_hdus(chosen: Sequence[Hdu], hdus: Sequence[Hdu], offered: Sequence[Hdu], name: str) -> list[Hdu]:
     by_name = {hdu.name: hdu for hdu in offered}
     own_names = [hdu.name for hdu in images_of(hdus)]
     unique = len(by_name) == len(offered) and len(set(own_names)) == len(own_names)
