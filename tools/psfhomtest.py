@@ -64,6 +64,12 @@ Examples:
     help="Pixel size of each file, in any one unit, for models and for frames without astrometry.",
 )
 @click.option(
+    "--paper",
+    is_flag=True,
+    help="Where no A up to 0.5 is safe, recommend thresholds and seeing bins for the clipped stack and maskmap "
+    "--paper, instead of COMBINE_TYPE FILTERED. They let more artifacts through.",
+)
+@click.option(
     "--write-config",
     metavar="FILE",
     help="Write the recommended settings for swarp-clip -c and maskmap -c, with the rest of --config.",
@@ -71,7 +77,7 @@ Examples:
 @click.option("--plot", metavar="FILE", help="Draw the outlier counts for several A, as .png, .pdf or .svg.")
 @common_options(PROGRAM)
 def command(inputs: tuple[str, ...], filters: tuple[BoxFilter, ...], quiet: bool, as_json: bool, **options: Any) -> int:
-    """Test whether frames can be clipped and masked without damaging bright stars, and if not, say what to change.
+    """Test whether frames can be clipped and masked without damaging bright stars, and if not, say what to do.
 
     Each FILE is the PSFEx model of one exposure, or else each is a FITS frame, whose PSF is then measured from its
     stars; @LIST reads names from a file. The exit status is 0 if the settings are safe, 1 if not, and 2 on an error.
@@ -90,7 +96,7 @@ def command(inputs: tuple[str, ...], filters: tuple[BoxFilter, ...], quiet: bool
     if as_json:
         console.print_json(result.summary())
     elif not quiet:
-        print(as_text(result))
+        print(as_text(result, paper=options["paper"]))
     return 0 if result.safe else 1
 
 

@@ -10,6 +10,11 @@ from swarpclip.masking.thresholds import BoxFilter, outlier_probability
 from swarpclip.psf.scenes import Residuals
 
 THRESHOLDS = tuple(half / 2 for half in range(2, 13))
+# The share of a pixel's variance that Lanczos-3 resampling leaves, averaged over the shifts.
+RESAMPLED_VARIANCE = 0.85
+# The resampling errors of undersampled stars count as noise up to this many sigma. Larger ones reach the threshold by
+# themselves, where the least difference between equal PSFs would tip the balance; `ripple_chance` reports those.
+_MOST_RIPPLE = 1.0
 _REACH, _STEPS = 7, 1 << 14
 
 
@@ -23,14 +28,17 @@ def outlier_counts(significance: Array, nsigma: float) -> Integers:
     return np.maximum((significance > nsigma).sum(axis=(1, 2)), (significance < -nsigma).sum(axis=(1, 2)))
 
 
-def _box_sums(values: Array, box: int) -> Doubles:
+@functools.lru_cache(maxsize=64)
+def _runs(size: int, length: int) -> Array:
+    """Rows that sum each run of `length` among `size` values."""
+    places = np.arange(size) - np.arange(size - length + 1)[:, None]
+    return ((places >= 0) & (places < length)).astype(np.float32)
+
+
+def _box_sums(values: Array, box: int) -> Array:
     """Sums over each square that fits inside the last two axes; a larger box takes the whole stamp."""
-    side = min(box, values.shape[-1])
-    if side == values.shape[-1]:
-        return values.sum(axis=(-2, -1), keepdims=True, dtype=float)
-    total = np.zeros((*values.shape[:-2], values.shape[-2] + 1, values.shape[-1] + 1))
-    total[..., 1:, 1:] = values.cumsum(axis=-1, dtype=float).cumsum(axis=-2)
-    return total[..., side:, side:] - total[..., side:, :-side] - total[..., :-side, side:] + total[..., :-side, :-side]
+    runs = _runs(values.shape[-1], min(box, values.shape[-1]))
+    return runs @ values @ runs.T
 
 
 def fullest_box(significance: Array, rule: BoxFilter) -> Integers:
@@ -54,7 +62,7 @@ def _table(count: int) -> Array:
 def _looked_up(count: int, places: Array) -> Array:
     """There is a value for every pixel of every frame and scene, and a table is five times faster than the function."""
     index = np.clip((places + _REACH) * (_STEPS / _REACH / 2) + 0.5, 0, _STEPS)
-    return _table(count)[index.astype(np.intp)]
+    return _table(count).take(index.astype(np.int32))
 
 
 def _normal(margin: Array) -> Array:
@@ -72,7 +80,7 @@ def _scatter(frames: int) -> float:
 
     Resampling smooths the noise, but on a star's slope the median of a few frames adds more than that takes away.
     """
-    return 1.0 if frames == 2 else min(max((0.85 * (1 + 2.5 / frames)) ** 0.5, 1.0), 1.1)
+    return 1.0 if frames == 2 else min(max((RESAMPLED_VARIANCE * (1 + 2.5 / frames)) ** 0.5, 1.0), 1.1)
 
 
 def _added_chance(before: Array, after: Array, error: Array, threshold: Array, rule: BoxFilter) -> Doubles:
@@ -106,8 +114,9 @@ def _added_chance(before: Array, after: Array, error: Array, threshold: Array, r
 
 def trigger_chance(residuals: Residuals, ampfrac: float, rule: BoxFilter) -> Doubles:
     """For each frame, the chance that a star in noise triggers the filter, beyond that with equal PSFs."""
-    star, threshold = residuals.ripple + residuals.deviation, rule.nsigma + ampfrac * residuals.level
-    return _added_chance(residuals.ripple, star, residuals.error, threshold, rule)
+    ripple = residuals.ripple.clip(-_MOST_RIPPLE, _MOST_RIPPLE) if residuals.undersampled else residuals.ripple
+    threshold = rule.nsigma + ampfrac * residuals.level
+    return _added_chance(ripple, ripple + residuals.deviation, residuals.error, threshold, rule)
 
 
 def ripple_chance(residuals: Residuals, ampfrac: float, rule: BoxFilter) -> Doubles:

@@ -8,6 +8,8 @@ from scipy import ndimage
 
 from swarpclip.arrays import Doubles, Image, Mask
 from swarpclip.psf.model import PsfModel, Variable, exponents
+from swarpclip.psf.moffat import Moffat, fit_moffat, pixel_offsets
+from swarpclip.psf.profile import FINE_STEP, Aliasing, fine_offsets, flux_within
 from swarpclip.stars.finding import Sources, cutouts
 
 MOST_STARS = 150
@@ -18,25 +20,41 @@ _MISMATCH = 0.03
 
 @dataclass(frozen=True)
 class Fit:
-    """The model, in 0-based positions, and the flux of each star within it."""
+    """The model, in 0-based positions, and the stars with the flux of each within `reach` pixels."""
 
     model: PsfModel
+    stars: Sources
     fluxes: Doubles
+    reach: int
+    aliasing: Aliasing | None
 
 
-def _centred(image: Image, stars: Sources, radius: int, turn: Doubles) -> Doubles:
-    """Each star interpolated onto a grid centred on it, less the level of its surroundings; NaN near bad pixels."""
-    steps = np.arange(-radius, radius + 1.0)
+def _turned(steps: Doubles, turn: Doubles) -> tuple[Doubles, Doubles]:
+    """The offsets in the frame of a square grid along the model's axes."""
     u, v = np.meshgrid(steps, steps)
-    dx, dy = turn[0, 0] * u + turn[0, 1] * v, turn[1, 0] * u + turn[1, 1] * v
+    return turn[0, 0] * u + turn[0, 1] * v, turn[1, 0] * u + turn[1, 1] * v
+
+
+def _centred(
+    image: Image, stars: Sources, radius: int, turn: Doubles, moffat: Moffat | None, heights: Doubles
+) -> Doubles:
+    """Each star interpolated onto a grid centred on it, less the level of its surroundings; NaN near bad pixels.
+
+    Given a `moffat` profile and the stars' `heights`, only the difference from it is interpolated.
+    """
+    steps = np.arange(-radius, radius + 1.0)
+    dx, dy = _turned(steps, turn)
     reach = math.ceil(max(np.abs(dx).max(), np.abs(dy).max())) + 4
-    rim = np.hypot(u, v) > radius
-    stamps = np.empty((len(stars), *u.shape))
-    for stamp, square, x, y in zip(stamps, cutouts(image, stars.x, stars.y, reach), stars.x, stars.y, strict=True):
-        where = [dy + reach + y - np.rint(y), dx + reach + x - np.rint(x)]
-        stamp[:] = ndimage.map_coordinates(np.nan_to_num(square), where, order=5)
-        if np.isnan(square).any():
-            stamp[ndimage.map_coordinates(np.isnan(square).astype(float), where, order=1) > 0] = np.nan
+    rim = np.hypot(steps, steps[:, None]) > radius
+    squares, stamps = cutouts(image, stars.x, stars.y, reach), np.zeros((len(stars), *rim.shape))
+    if moffat:
+        squares -= heights[:, None, None] * moffat.at(*pixel_offsets(stars, reach))
+        stamps += heights[:, None, None] * moffat.at(dx, dy)
+    for stamp, square, x, y in zip(stamps, squares, stars.x, stars.y, strict=True):
+        where, bad = [dy + reach + y - np.rint(y), dx + reach + x - np.rint(x)], np.isnan(square)
+        stamp[:] += ndimage.map_coordinates(np.where(bad, 0, square), where, order=5)
+        if bad.any():
+            stamp[ndimage.map_coordinates(bad.astype(float), where, order=1) > 0] = np.nan
         around = stamp[rim & ~np.isnan(stamp)]
         stamp[:] -= np.median(around) if around.size else 0.0
     return stamps
@@ -45,7 +63,9 @@ def _centred(image: Image, stars: Sources, radius: int, turn: Doubles) -> Double
 def _first_guess(profiles: Doubles, fluxes: Doubles) -> tuple[Doubles, float]:
     """The median profile, with weights by flux but no star deciding alone, and the flux of a star as noisy as it."""
     weights = np.minimum(fluxes, np.sort(fluxes)[-min(len(fluxes), 8) // 2 - 1])
-    guess = np.quantile(profiles, 0.5, axis=0, weights=weights, method="inverted_cdf")
+    order = np.argsort(profiles, axis=0)
+    below = np.count_nonzero(weights[order].cumsum(axis=0) < weights.sum() / 2, axis=0)
+    guess = np.take_along_axis(profiles, np.take_along_axis(order, below[None], 0), 0)[0]
     return guess, float((weights * fluxes).sum() / np.sqrt((weights**2).sum()) / 1.25)
 
 
@@ -98,11 +118,14 @@ def _amplitudes(stamps: Doubles, shapes: Doubles, weights: Doubles, guess: Doubl
     return np.clip(found, guess / 2, guess * 2)
 
 
-def fit_psf(image: Image, stars: Sources, noise: float, gain: float, turn: Doubles) -> Fit:
+def fit_psf(image: Image, stars: Sources, noise: float, gain: float, turn: Doubles, *, undersampled: bool) -> Fit:
     """Fit at least three stars, the brightest first. `turn` takes offsets along the model's axes to the frame's."""
     width = float(np.median(stars.fwhm))
-    radius = min(max(math.ceil(4 * width), 12), 80)
-    stamps = _centred(image, stars, radius, turn)
+    # Further out a sharp star adds more noise and neighbours than light to its flux.
+    reach = math.ceil(4 * width)
+    radius = min(max(reach, 12), 80)
+    moffat, stars, heights = fit_moffat(image, stars, noise) if undersampled else (None, stars, np.zeros(len(stars)))
+    stamps = _centred(image, stars, radius, turn, moffat, heights)
     filled = np.nan_to_num(stamps)
     steps = np.arange(-radius, radius + 1.0)
     core = np.hypot(steps, steps[:, None]) <= width
@@ -130,4 +153,9 @@ def fit_psf(image: Image, stars: Sources, noise: float, gain: float, turn: Doubl
         planes = _polynomial(filled / scale, weights * scale**2, terms, constant)
         shapes = np.tensordot(terms, planes, 1)
         fluxes = _amplitudes(filled, shapes, weights * core, fluxes)
-    return Fit(PsfModel(planes, 1.0, variables, tuple(powers)), fluxes * shapes.sum(axis=(1, 2)))
+    totals, aliasing = terms @ [flux_within(plane, 1, reach) for plane in planes], None
+    if moffat:
+        height, grids = np.median(heights / fluxes), (steps, fine_offsets(len(steps)))
+        aliasing = Aliasing.of(constant, *(height * moffat.at(*_turned(offsets, turn)) for offsets in grids))
+        totals += flux_within(aliasing.detail, FINE_STEP, reach)
+    return Fit(PsfModel(planes, 1.0, variables, tuple(powers)), stars, fluxes * totals, reach, aliasing)

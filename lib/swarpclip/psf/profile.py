@@ -1,16 +1,23 @@
-"""The width and the noise of one PSF image."""
+"""The width, the noise and the sampling of one PSF image."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles
-from swarpclip.psf.model import render
+from swarpclip.psf.model import interpolator, render
 
 # A least-squares parabola through seven samples. Along both axes it leaves a third of white noise.
 _PARABOLA = np.array([-2, 3, 6, 7, 6, 3, -2]) / 21
 _LEFT = 1 / 3
 _WINDOW = np.full(5, 0.2)
+# Below this FWHM in pixels, what interpolation makes of a bright star depends on its phase by more than its noise.
+UNDERSAMPLED = 3.0
+# The step, in pixels, at which an undersampled PSF is held.
+FINE_STEP = 0.5
+# Keeps 1 - sin^4(pi f): it takes out the frequencies above 0.3 per pixel, on which the aliases of a sharp star fall.
+_LOW_PASS = np.array([-1, 4, 10, 4, -1]) / 16
 
 
 def robust_sigma(values: Array) -> float:
@@ -25,6 +32,49 @@ def fwhm(image: Array) -> float:
     row, column = np.unravel_index(np.argmax(image), image.shape)
     fine = render(image, 1.0, offsets + column - image.shape[1] // 2, offsets + row - image.shape[0] // 2)
     return 2 * float(step) * math.sqrt(np.count_nonzero(fine > fine.max() / 2) / math.pi)
+
+
+def fine_offsets(size: int) -> Doubles:
+    """From the central one of `size` pixels, in steps of FINE_STEP."""
+    return np.arange(-(size // 2), size // 2 + FINE_STEP / 2, FINE_STEP)
+
+
+def upsampled(image: Doubles) -> Doubles:
+    """A square image at its `fine_offsets`."""
+    matrix = interpolator(len(image), 1.0, fine_offsets(len(image)))
+    return matrix @ image @ matrix.T
+
+
+@dataclass(frozen=True)
+class Aliasing:
+    """What an undersampled PSF has between its pixels beyond their interpolation, at `fine_offsets`.
+
+    `detail` is the part that is known, and `doubt` the size of the rest.
+    """
+
+    detail: Doubles
+    doubt: Doubles
+
+    @classmethod
+    def of(cls, image: Doubles, coarse: Doubles, fine: Doubles) -> "Aliasing":
+        """From a profile like the `image`, at its pixels and between them. Sharp departures from it may be aliases."""
+        rest = image - coarse
+        sharp = np.pad(np.abs(rest - _filtered(rest, _LOW_PASS)), 1)
+        nearby = np.lib.stride_tricks.sliding_window_view(sharp, (3, 3)).max(axis=(2, 3))
+        # Noise is accounted for elsewhere. The largest of nine values lies near 2 sigma.
+        nearby = np.sqrt(np.maximum(nearby**2 - (2 * robust_sigma(sharp[1:-1, 1:-1])) ** 2, 0))
+        return cls(fine - upsampled(coarse), np.abs(upsampled(nearby)))
+
+
+def refined(image: Doubles, aliasing: Aliasing | None) -> tuple[Doubles, float]:
+    """A PSF with the detail between its pixels, if it has any; and its step in pixels."""
+    return (upsampled(image) + aliasing.detail, FINE_STEP) if aliasing else (image, 1.0)
+
+
+def flux_within(image: Doubles, step: float, reach: float) -> float:
+    """The flux within `reach` of the middle along both axes, of samples that are `step` apart."""
+    rows, columns = (np.abs(np.arange(size) - size // 2) * step <= reach for size in image.shape)
+    return float(image[np.ix_(rows, columns)].sum()) * step**2
 
 
 def _filtered(image: Doubles, kernel: Doubles) -> Doubles:

@@ -12,11 +12,12 @@ import numpy as np
 
 from swarpclip.arrays import Array, Doubles
 from swarpclip.psf.model import interpolator
-from swarpclip.psf.profile import denoised, fwhm
+from swarpclip.psf.profile import UNDERSAMPLED, Aliasing, denoised, flux_within, fwhm, refined, upsampled
 
 PHASES = ((0.0, 0.0), (0.5, 0.0), (0.0, 0.5), (0.5, 0.5))
 # How far a frame's pixels lie from the stack's along x and y, in quarters of a pixel. Each goes with one phase.
 SHIFTS = ((1, 1), (2, 2), (3, 3), (0, 0))
+QUARTERS = 4
 MAX_RADIUS = 150
 
 
@@ -48,48 +49,72 @@ class Recording:
 
 @dataclass(frozen=True)
 class View:
-    """One frame's PSF at one place: unit flux per pixel of the stack, in samples `step` apart, good to `error`."""
+    """One frame's PSF at one place: unit flux per pixel of the stack, in samples `step` apart.
+
+    `error` is its noise, and `doubt` what aliasing may have added to it.
+    """
 
     exposure: Recording
     image: Array
     step: float
     error: Array
+    doubt: Array
     fwhm: float
 
     @classmethod
-    def of(cls, exposure: Recording, image: Doubles, step: float) -> "View":
-        """From an image of positive flux, in any normalisation."""
-        smooth, noise = denoised(image / (image.sum() * step**2))
-        return cls(exposure, smooth.astype(np.float32), step, noise.astype(np.float32), fwhm(smooth) * step)
+    def of(
+        cls, exposure: Recording, image: Doubles, step: float, aliasing: Aliasing | None = None, reach: float = math.inf
+    ) -> "View":
+        """From an image of positive flux, in any normalisation. Its flux is what lies within `reach` samples."""
+        smooth, noise = denoised(image)
+        smooth, finer = refined(smooth, aliasing)
+        noise, doubt = (np.abs(upsampled(noise)), aliasing.doubt) if aliasing else (noise, np.zeros_like(noise))
+        total = flux_within(*refined(image, aliasing), reach) * step**2
+        psf, error, unsure = ((values / total).astype(np.float32) for values in (smooth, noise, doubt))
+        return cls(exposure, psf, step * finer, error, unsure, fwhm(smooth) * step * finer)
 
-    def stamps(self, radius: int, phase: tuple[float, float], shift: tuple[int, int]) -> Array:
-        """The star around a pixel of the stack that it is `phase` away from, by each of `_routes`; then its error."""
+    def _matrices(self, radius: int, phase: tuple[float, float]) -> list[Array]:
         own = self.exposure
-        across, down = (
-            _routes(size, self.step, own.pixel, own.oversampling, radius, phase[axis] + own.offset[axis], shift[axis])
+        return [
+            _routes(size, self.step, own.pixel, own.oversampling, radius, phase[axis] + own.offset[axis])
             for axis, size in enumerate(self.image.shape[::-1])
-        )
-        stars = own.brightness * down @ self.image @ across.swapaxes(1, 2)
-        return np.array([*stars, down[0] @ self.error @ across[0].T])
+        ]
+
+    def stamps(self, radius: int, phase: tuple[float, float], shift: Sequence[int]) -> Array:
+        """The star around a pixel of the stack that it is `phase` away from, then its error and its doubt.
+
+        The star comes three times: by the direct route, by the averaged one, and by that for this `shift`.
+        """
+        across, down = (routes[[0, 1, 2 + k]] for routes, k in zip(self._matrices(radius, phase), shift, strict=True))
+        stars = self.exposure.brightness * down @ self.image @ across.swapaxes(1, 2)
+        return np.array([*stars, *(down[0] @ size @ across[0].T for size in (self.error, self.doubt))])
+
+    def resampled(self, radius: int, phase: tuple[float, float], shifts: Array) -> Array:
+        """The third of the `stamps` alone, for each of the `shifts` [star, axis]."""
+        across, down = (routes[2 + k] for routes, k in zip(self._matrices(radius, phase), shifts.T, strict=True))
+        return self.exposure.brightness * down @ self.image @ across.swapaxes(1, 2)
+
+
+@functools.lru_cache(maxsize=64)
+def _resampling(pixel: float, oversampling: int, radius: int) -> tuple[Doubles, Doubles]:
+    """For each shift, where a frame's pixels lie along one axis, and the co-adder's matrix from them to the stack's."""
+    reach, starts = math.ceil(radius / pixel) + 4, pixel * np.arange(QUARTERS)[:, None] / QUARTERS
+    matrices = interpolator(2 * reach + 1, pixel, (np.arange(-radius, radius + 1) - starts).ravel(), oversampling)
+    return starts + pixel * np.arange(-reach, reach + 1), matrices.reshape(QUARTERS, 2 * radius + 1, -1)
 
 
 @functools.lru_cache(maxsize=1024)
-def _routes(size: int, step: float, pixel: float, oversampling: int, radius: int, centre: float, shift: int) -> Array:
-    """Three matrices from a model's samples along one axis to the stack's pixels; NaN where the model ends.
+def _routes(size: int, step: float, pixel: float, oversampling: int, radius: int, centre: float) -> Array:
+    """Matrices from a model's samples along one axis to the stack's pixels; NaN where the model ends.
 
     The first goes directly. The co-adder goes by way of the frame's own pixels, with Lanczos-3: the second is that
-    route averaged over the shifts between the two grids, and the third is that route for this `shift`.
+    route averaged over the shifts between the two grids, and the rest are that route for each shift.
     """
     offsets = np.arange(-radius, radius + 1) - centre
-    direct = interpolator(size, step, offsets, oversampling)
-    reach = math.ceil(radius / pixel) + 4
+    places, resampling = _resampling(pixel, oversampling, radius)
     # The frame's pixels sample the true PSF, so that step must add no error of its own.
-    routes = [
-        interpolator(2 * reach + 1, pixel, offsets - start, oversampling)
-        @ interpolator(size, step, start + pixel * np.arange(-reach, reach + 1), order=10)
-        for start in pixel * np.arange(4) / 4 - centre
-    ]
-    matrices = np.array([direct, np.mean(routes, axis=0), routes[shift]], np.float32)
+    routes = resampling @ interpolator(size, step, (places - centre).ravel(), order=10).reshape(*places.shape, size)
+    matrices = np.array([interpolator(size, step, offsets, oversampling), routes.mean(axis=0), *routes], np.float32)
     matrices[:, np.abs(offsets / step + size // 2 - (size - 1) / 2) > size / 2] = np.nan
     return matrices
 
@@ -106,6 +131,7 @@ class Residuals:
     level: Array
     ripple: Array
     error: Array
+    undersampled: bool
 
     def significance(self, ampfrac: float) -> Array:
         """The paper's n, without noise."""
@@ -128,16 +154,24 @@ class TrialStar:
     flux: float
     phase: tuple[float, float]
     shift: tuple[int, int]
+    site: int
 
-    def residuals(self) -> Residuals:
+    @property
+    def radius(self) -> int:
         # Only one model reaches beyond the second largest, so nothing can be compared there.
         reach = sorted(max(view.image.shape) / 2 * view.step for view in self.views)[-2]
-        radius = min(math.ceil(reach), MAX_RADIUS)
+        return min(math.ceil(reach), MAX_RADIUS)
+
+    def residuals(self) -> Residuals:
+        radius = self.radius
         stamps = np.array([view.stamps(radius, self.phase, self.shift) for view in self.views], float)
-        direct, averaged, shifted, error = self.flux * stamps.swapaxes(0, 1)
+        direct, averaged, shifted, error, doubt = self.flux * stamps.swapaxes(0, 1)
         median = _median(direct)
         sigma = np.array([view.exposure.sigma(median) for view in self.views])
-        deviation = np.nan_to_num(direct - median)
+        deviation, doubt = np.nan_to_num(direct - median), np.abs(np.nan_to_num(doubt))
+        # What aliasing can explain, in this frame and in the median, is no difference of the PSFs.
+        doubt += doubt.mean(axis=0)
+        deviation -= deviation.clip(-doubt, doubt)
         if len(self.views) == 2:
             # The two-frame rule compares the frames with each other.
             deviation, sigma = 2 * deviation, np.broadcast_to(np.hypot(*sigma), sigma.shape)
@@ -149,6 +183,7 @@ class TrialStar:
             level=(np.abs(median) / sigma).astype(np.float32),
             ripple=(np.nan_to_num(shifted - averaged) / sigma).astype(np.float32),
             error=(np.sqrt(variance) / sigma).astype(np.float32),
+            undersampled=any(view.fwhm < UNDERSAMPLED * view.exposure.pixel for view in self.views),
         )
 
 
@@ -156,7 +191,9 @@ def scenes_at(sites: Sequence[Sequence[View]], flux: float) -> list[TrialStar]:
     """Every phase at every site that two or more frames cover."""
     shared = [tuple(views) for views in sites if len(views) >= 2]
     return [
-        TrialStar(views, flux, phase, shift) for phase, shift in zip(PHASES, SHIFTS, strict=True) for views in shared
+        TrialStar(views, flux, phase, shift, site)
+        for phase, shift in zip(PHASES, SHIFTS, strict=True)
+        for site, views in enumerate(shared)
     ]
 
 

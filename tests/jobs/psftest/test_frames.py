@@ -8,7 +8,8 @@ import pytest
 from astropy.io import fits
 
 from support import error_of, real_data, run
-from support.psfs import chip, drawn, star_frame, star_grid, write_model
+from support.psfs import PIXEL, chip, drawn, star_frame, star_grid, write_model
+from swarpclip.jobs.psftest.report import as_text
 from swarpclip.jobs.psftest.run import psfhomtest
 
 SIDE = 240
@@ -81,7 +82,8 @@ def test_turned_and_rescaled_frames_of_one_elliptical_psf_are_safe():
 
 def test_frames_without_astrometry_are_compared_as_they_lie():
     hdus = [frame(seed, wcs=False) for seed in range(3)]
-    assert psfhomtest(saved(hdus)).safe
+    result = psfhomtest(saved(hdus))
+    assert (result.safe, result.complete, len(result.unplaced)) == (True, False, 3)
     result = psfhomtest(saved([*hdus, frame(3, ROUND.shear(g1=0.3), wcs=False)]))
     assert result.responsible == ("f3.fits",)
     assert "no astrometry" in result.warnings[0]
@@ -93,6 +95,8 @@ def test_wrong_flux_scale_is_unsafe_until_the_header_corrects_it():
     assert result.responsible == ("f3.fits",)
     assert result.frames[0].flux_ratio == pytest.approx(1.6, rel=0.02)
     assert "FLXSCALE" in result.warnings[-1]
+    assert result.mismatched == ("f3.fits",)
+    assert "matchframes FRAME" in as_text(result)
     hdus[3].header["FLXSCALE"] = 1 / 1.6
     assert psfhomtest(saved(hdus)).safe
 
@@ -108,6 +112,57 @@ def test_astrometric_error_is_unsafe():
     result = psfhomtest(saved(hdus))
     assert result.responsible == ("f1.fits",)
     assert result.frames[0].offset == pytest.approx(1.0, abs=0.05)
+    assert result.mismatched == ("f1.fits",)
+    assert "matchframes" in result.warnings[-1]
+
+
+@pytest.mark.parametrize(("moved", "unplaced"), [([1], [1]), ([0, 1], [0, 1, 2, 3])], ids=["one frame", "two groups"])
+def test_frames_whose_stars_lie_far_from_the_others_prevent_a_plain_safe(moved, unplaced):
+    hdus = [frame(seed) for seed in range(4)]
+    for index in moved:
+        hdus[index].header["CRPIX1"] += 15
+    result = psfhomtest(saved(hdus))
+    assert result.unplaced == tuple(f"f{index}.fits" for index in unplaced)
+    assert "\nSAFE" not in as_text(result)
+    assert "matchframes FRAME" in as_text(result)
+
+
+def test_text_headers_in_pixel_coordinates_place_turn_and_leave_out_frames():
+    profile = ROUND.shear(g1=0.2)
+    hdus = [frame(seed, profile, angle=angle) for seed, angle in enumerate((0, 0, 90, 30))]
+    for index, hdu in enumerate(hdus):
+        head = fits.Header(
+            {"CTYPE1": "PIXEL", "CTYPE2": "PIXEL", "CRVAL1": 500.0, "CRVAL2": 90.0, "USEFRAME": index > 0}
+        )
+        head.update({key: value * 3600 / PIXEL for key, value in hdu.header["CD?_?"].items()})
+        head.update(hdu.header["CRPIX?"])
+        head.totextfile(f"f{index}.head", endcard=True)
+    paths = saved([fits.PrimaryHDU(hdu.data) for hdu in hdus])
+    result = psfhomtest(paths, gain=[0, 0, 0, 0])
+    assert (result.safe, result.complete, result.warnings) == (True, True, ())
+    assert sorted(f.path for f in result.frames) == paths[1:]
+    head["CRPIX2"] += 0.8
+    head.totextfile("f3.head", endcard=True, overwrite=True)
+    worst = psfhomtest(paths).frames[0]
+    assert (worst.path, worst.offset) == ("f3.fits", pytest.approx(0.8, abs=0.05))
+
+
+@pytest.mark.parametrize("profile", [galsim.Gaussian(fwhm=1.35), galsim.Airy(1.4)], ids=["Gaussian", "Airy"])
+def test_equal_undersampled_psfs_are_safe_though_each_frame_has_one_phase(profile):
+    hdus = [star_frame(profile, STARS.round(), FLUXES / 2, SIDE, seed, gain=30) for seed in range(5)]
+    result = psfhomtest(saved(hdus))
+    assert (result.safe, result.complete, result.mismatched) == (True, True, ())
+    assert max(f.offset for f in result.frames) < 0.04
+    assert ["resampling errors" in warning for warning in result.warnings] == [True]
+
+
+def test_undersampled_frames_give_what_their_true_psfs_give():
+    profiles = [galsim.Moffat(beta=3, fwhm=width) for width in (1.4, 1.6, 1.7, 2.2)]
+    measured = psfhomtest(saved([frame(i, profile, gain=30) for i, profile in enumerate(profiles)]))
+    models = [write_model(f"f{i}.psf", chip(drawn(profile, 51, 0.5), 0.5)) for i, profile in enumerate(profiles)]
+    true = psfhomtest(models, flux=5000, gain=30, sky_noise=1)
+    assert sorted(f.fwhm for f in measured.frames) == pytest.approx(sorted(f.fwhm for f in true.frames), rel=0.02)
+    assert measured.min_ampfrac == pytest.approx(true.min_ampfrac, rel=0.2)
 
 
 def test_psf_that_swells_towards_one_edge_is_found():
@@ -130,7 +185,10 @@ def test_chips_are_compared_where_they_overlap_on_the_sky():
 def test_frames_without_stars_are_named():
     blank = frame(9, fluxes=FLUXES * 1e-4)
     result = psfhomtest(saved([frame(0), frame(1), blank]))
-    assert result.untested == ("f2.fits",)
+    assert (result.untested, result.complete) == (("f2.fits",), False)
+    report = run("psfhomtest", "f0.fits", "f1.fits", "f2.fits").stdout
+    assert "Not tested: f2.fits\nINCOMPLETE" in report
+    assert "SAFE" not in report
     assert "f2.fits: fewer than 3" in error_of("psfhomtest", "f0.fits", "f2.fits")
 
 

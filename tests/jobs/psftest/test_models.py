@@ -96,11 +96,11 @@ def test_chips_are_compared_only_with_the_same_chip_of_other_exposures():
 
     alike = [exposure("a.psf", 3, 6, 4), exposure("b.psf", 3, 6, 0), exposure("c.psf", 3, 6, 4)]
     result = psfhomtest(alike)
-    assert result.safe
+    assert (result.safe, result.complete, result.skipped) == (True, False, ("b.psf[3]",))
     assert "b.psf[3]" in result.warnings[0]
     assert psfhomtest(alike[0]).safe
     result = psfhomtest([*alike, exposure("d.psf", 3, 8, 4), exposure("e.psf", 0, 0, 0)])
-    assert (result.responsible, result.untested) == (("d.psf",), ("e.psf",))
+    assert (result.responsible, result.untested, result.skipped) == (("d.psf",), ("e.psf",), ("b.psf[3]",))
 
 
 def test_smallest_a_is_safe_and_the_next_lower_is_not():
@@ -114,10 +114,10 @@ def test_smallest_a_is_safe_and_the_next_lower_is_not():
     assert psfhomtest(paths, ampfrac=least - 0.01, risk=1).safe
 
 
-def test_two_nights_get_higher_thresholds_or_a_bin_each():
+def test_two_nights_get_higher_thresholds_or_a_bin_each_for_the_papers_method():
     paths = gaussian_models(TWO_NIGHTS)
     Path("mine.conf").write_text("BACK_SIZE 64\nclip_sigma 5\n")
-    options = ["-c", "mine.conf", "--write-config", "safe.conf", "--json"]
+    options = ["-c", "mine.conf", "--write-config", "safe.conf", "--json", "--paper"]
     summary = json.loads(run("psfhomtest", *paths, *options, status=1).stdout)
     assert (summary["safe"], summary["clip"]["nsigma"]) == (False, 5)
     assert [point["nsigma"] for point in summary["curve"]] == np.arange(1, 6.1, 0.5).tolist()
@@ -128,6 +128,34 @@ def test_two_nights_get_higher_thresholds_or_a_bin_each():
     assert (config["BACK_SIZE"], config["CLIP_SIGMA"]) == ((64,), summary["recommended"]["clip_sigma"])
     assert [vars(rule) for rule in configured_filters(config)] == summary["recommended"]["filters"]
     assert "\nSAFE" in run("psfhomtest", *paths, "-c", "safe.conf").stdout
+
+
+def test_two_nights_are_sent_to_filtered_with_the_thresholds_as_they_were():
+    paths = gaussian_models(TWO_NIGHTS)
+    Path("mine.conf").write_text("COMBINE_TYPE CLIPPED\nCLIP_SIGMA 5\n")
+    report = run("psfhomtest", *paths, "-c", "mine.conf", "--write-config", "safe.conf", status=1).stdout
+    advice = report.partition("NOT SAFE. No A up to 0.5 is safe.")[2]
+    assert "-COMBINE_TYPE FILTERED" in advice
+    assert not [word for word in ("CLIP_", "--nsigma", "seeing bin") if word in advice]
+    config = Config.of("safe.conf")
+    assert [config[name] for name in ("COMBINE_TYPE", "CLIP_AMPFRAC", "CLIP_SIGMA")] == ["FILTERED", 0.3, 5]
+    assert configured_filters(config) == configured_filters(Config())
+
+
+@pytest.mark.parametrize(
+    ("widths", "chosen", "paper", "written", "raised"),
+    [
+        (MILD, "CLIPPED", False, "CLIPPED", True),
+        (MILD, "FILTERED", False, "FILTERED", False),
+        (TWO_NIGHTS, "MEDIAN", False, "MEDIAN", False),
+        (TWO_NIGHTS, "FILTERED", True, "CLIPPED", True),
+    ],
+)
+def test_a_is_raised_only_for_the_clipped_stack(widths, chosen, paper, written, raised):
+    Path("mine.conf").write_text(f"COMBINE_TYPE {chosen}\nCLIP_NAME own.tab\n")
+    psfhomtest(gaussian_models(widths), config="mine.conf", write_config="safe.conf", paper=paper)
+    config = Config.of("safe.conf")
+    assert (config["COMBINE_TYPE"], config["CLIP_AMPFRAC"] > 0.3, config["CLIP_NAME"]) == (written, raised, "own.tab")
 
 
 def test_report_names_the_frame_and_the_plot_is_drawn():

@@ -56,13 +56,50 @@ def damage(frames, config):
 def test_unsafe_settings_change_the_stars_and_the_recommended_ones_do_not(profiles, ampfrac, tmp_path):
     frames, models = exposures(profiles)
     (tmp_path / "tested.conf").write_text(f"CLIP_AMPFRAC {ampfrac}\n")
-    result = psfhomtest(models if profiles is MILD else frames, config="tested.conf", write_config="safe.conf")
+    result = psfhomtest(
+        models if profiles is MILD else frames, config="tested.conf", write_config="safe.conf", paper=True
+    )
     assert {check.verdict for check in (result.clip, *result.filters)} == {"unsafe"}
     assert bool(result.seeing_bins) == (profiles is WIDE)
     assert (damage(frames, "tested.conf")[:, 1] > 3e-3).all()
     clipped, masked = damage(frames, "safe.conf")
     assert (clipped < 1e-4).all()
     assert (masked < 1e-3).all()
+
+
+def adaptive(frames, width, **keywords):
+    """The flux within 3 FWHM and GalSim's adaptive size, of each star in a stack."""
+    stack(frames, **keywords)
+    image = fits.getdata("coadd.fits", memmap=False)
+    y, x = np.indices(image.shape)
+    found = []
+    for across, down in star_pixels():
+        stamp = galsim.Image(image[round(down) - 15 :, round(across) - 15 :][:31, :31].astype(float))
+        flux = image[np.hypot(x - across, y - down) <= 3 * width].sum()
+        found.append((flux, galsim.hsm.FindAdaptiveMom(stamp, guess_sig=2).moments_sigma))
+    return np.array(found)
+
+
+@pytest.mark.parametrize("widths", [(3.4, 3.9, 4, 4.1, 5.5), (2.9, 4, 4.1, 4.2, 4.3)], ids=["one soft", "one sharp"])
+def test_predicted_change_of_flux_and_size_is_that_of_the_clipped_stack(widths):
+    frames, _ = exposures([galsim.Moffat(beta=3, fwhm=width) for width in widths])
+    star = psfhomtest(frames).star_changes[0]
+    ratio = adaptive(frames, 4.1) / adaptive(frames, 4.1, combine_type="WEIGHTED")
+    assert abs(star.size_percent) > 2
+    assert [star.flux_percent, star.size_percent] == pytest.approx(100 * (ratio.mean(axis=0) - 1), rel=0.1, abs=0.2)
+
+
+def test_written_configuration_keeps_the_stars_and_loses_the_hits_in_one_step_or_in_three():
+    frames, models = exposures(WIDE)
+    mean = flux_and_size(frames, combine_type="WEIGHTED")
+    sky = fits.getdata("coadd.fits", memmap=False)
+    with fits.open(frames[0], mode="update") as hdus:
+        hdus[0].data[33:-33:66, 99:102] += 30
+    assert psfhomtest(models, write_config="safe.conf").combine_type == "FILTERED"
+    assert np.abs(flux_and_size(frames, config="safe.conf") / mean - 1).mean() < 1e-3
+    assert (fits.getdata("coadd.fits", memmap=False) - sky)[20:-20, 20:-20].max() < 1.5
+    maskmap("clipped.tab", config="safe.conf")
+    assert not fits.getdata("f0.mask.fits", memmap=False)[33:-33:66, 99:102].any()
 
 
 def test_marginal_clip_hits_about_as_many_stars_as_its_chance_says():

@@ -1,87 +1,77 @@
-"""The stars and the PSF of one frame, on the sky and noise that swarp-clip itself measures."""
+"""The PSF of one frame, from its stars."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Box, Doubles, Image, Mask
-from swarpclip.frames import noise
+from swarpclip.arrays import Doubles, Mask
 from swarpclip.frames.frame import Frame
-from swarpclip.frames.reader import FrameReader
+from swarpclip.frames.sources import Detected, pixels
 from swarpclip.psf.fitting import MOST_STARS, fit_psf
 from swarpclip.psf.model import PsfModel
-from swarpclip.stacking.sky import surface_through
-from swarpclip.stars.finding import Sources, apparent_saturation, find_peaks, measure_sources, stellar
+from swarpclip.psf.profile import Aliasing, flux_within, refined
+from swarpclip.stars.finding import Sources, stellar
 
 FEWEST_STARS = 3
-UNKNOWN_SATURATION = 1e37
-
-
-@dataclass(frozen=True)
-class Detected:
-    """A frame's unsaturated sources. `noise` and `ceiling`, the saturation level above the sky, are in its counts."""
-
-    frame: Frame
-    reader: FrameReader
-    noise: float
-    ceiling: float
-    sources: Sources
+# Below this FWHM, a star's phase alone changes its measured FWHM by up to the second figure. Both are in pixels.
+_SHARP, _PHASE_RANGE = 1.5, 0.25
 
 
 @dataclass(frozen=True)
 class Measured:
     """A frame's PSF, and its stars with their fluxes. `brightest` is the flux that would just saturate.
 
-    Fluxes are on the common flux scale.
+    Fluxes are within `reach` pixels, on the common flux scale. A frame is `in_place` if its sources are where the other
+    frames have them.
     """
 
     frame: Frame
     noise: float
     model: PsfModel
+    aliasing: Aliasing | None
+    reach: int
     stars: Sources
     fluxes: Doubles
     brightest: float
+    in_place: bool
 
 
-def _pixels(reader: FrameReader) -> Image:
-    box = Box.of_shape(reader.image.shape)
-    image = np.empty(box.shape, np.float32)
-    for strip in box.tiles(box.width, 256):
-        values, weights, _ = reader.read(strip)
-        image[strip.within(box)] = np.where(weights > 0, values, np.nan)[:, : box.width]
-    return image
+def _stellar(sources: Sources, noise: float) -> Mask:
+    chosen = stellar(sources, noise)
+    if chosen.any() and (width := np.median(sources.fwhm[chosen])) < _SHARP:
+        chosen |= np.abs(sources.fwhm - width) < _PHASE_RANGE
+    return chosen
 
 
-def detect(frame: Frame) -> Detected | None:
-    """None for a frame without noise or without sources."""
-    reader = noise.raw_reader(frame)
-    sky = noise.measure(reader, frame.options)
-    if sky is None or not sky.sigma > 0:
-        return None
-    reader = replace(reader, sky=surface_through(sky.levels, sky.mesh))
-    image = _pixels(reader)
-    peaks, ceiling = find_peaks(image, sky.sigma), frame.saturation - sky.level
-    sources = measure_sources(image, peaks, ceiling)
-    if len(sources) == 0:
-        return None
-    # Headers often lack the saturation level, or state one that the detector never reaches.
-    flat = apparent_saturation(image, peaks, float(np.median(sources.fwhm[stellar(sources, sky.sigma)])))
-    ceiling = min(ceiling, flat)
-    return Detected(frame, reader, sky.sigma, ceiling, sources[sources.peak < ceiling])
-
-
-def measure(found: Detected, confirmed: Mask, turn: Doubles) -> Measured | None:
-    """Fit the PSF, to sources `confirmed` by other frames if there are enough. None if the stars are too few."""
+def psf_stars(found: Detected, confirmed: Mask) -> Sources | None:
+    """Stars that are `confirmed` by other frames if there are enough, or else any. None if they are too few."""
     for sources in (found.sources[confirmed], found.sources):
-        stars = sources[stellar(sources, found.noise)][:MOST_STARS]
+        stars = sources[_stellar(sources, found.noise)][:MOST_STARS]
         if len(stars) >= FEWEST_STARS:
-            break
-    else:
-        return None
-    fit = fit_psf(_pixels(found.reader), stars, found.noise, found.frame.gain, turn)
-    centre, scale = fit.model.image((0, 0)), abs(found.frame.flux_scale)
+            return stars
+    return None
+
+
+def measure(found: Detected, stars: Sources, turn: Doubles, in_place: bool, *, undersampled: bool) -> Measured | None:
+    """None if the stars give no PSF."""
+    fit = fit_psf(pixels(found.reader), stars, found.noise, found.frame.gain, turn, undersampled=undersampled)
     if not (fit.fluxes > 0).all():
         return None
-    brightest = found.ceiling * scale * centre.sum() / centre.max() if found.ceiling < 1e30 else math.inf
-    return Measured(found.frame, found.noise * scale, fit.model, stars, fit.fluxes * scale, float(brightest))
+    (centre, step), scale = refined(fit.model.image((0, 0)), fit.aliasing), abs(found.frame.flux_scale)
+    brightest = (
+        found.ceiling * scale * flux_within(centre, step, fit.reach) / centre.max()
+        if found.ceiling < 1e30
+        else math.inf
+    )
+    return Measured(
+        found.frame,
+        found.noise * scale,
+        fit.model,
+        fit.aliasing,
+        fit.reach,
+        fit.stars,
+        fit.fluxes * scale,
+        float(brightest),
+        in_place,
+    )

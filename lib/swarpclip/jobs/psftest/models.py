@@ -77,6 +77,5 @@ def survey_models(paths: Sequence[str], gain: Numbers, sky_noise: Numbers, pixel
                 empty.append(name)
         sites += _chip_sites(chips) if chips else []
     _warn(paths, files, empty)
-    return Survey(
-        tuple(paths), tuple(sites), float(np.median(noises)), files=tuple(split_selector(p)[0] for p in paths)
-    )
+    read = tuple(split_selector(path)[0] for path in paths)
+    return Survey(tuple(paths), tuple(sites), float(np.median(noises)), files=read, skipped=tuple(empty))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from swarpclip.masking.thresholds import BoxFilter
+from swarpclip.psf.change import StarChange
 from swarpclip.psf.verdict import Settings
 
 Verdict = Literal["safe", "marginal", "unsafe"]
@@ -45,8 +46,13 @@ class AssessedFrame:
 class PsfTestResult:
     """`curve` pairs each threshold with the largest count of same-sign outliers; `frames` run from the worst down.
 
-    `min_ampfrac` is the smallest safe A, if there is one. `recommended` is safe for all frames together, and each of
-    the `seeing_bins`, given where A would have to exceed 0.5, is safe alone with the tested settings and `bin_ampfrac`.
+    `min_ampfrac` is the smallest safe A, if there is one. `recommended` are the settings to use with
+    `combine_type`. That is FILTERED where A would have to exceed 0.5, unless thresholds that are safe for the paper's
+    method were asked for. Each of the `seeing_bins`, given in the same case, is safe alone with the tested settings
+    and `bin_ampfrac`. `star_changes` is what the tested clip does to the brightest star, and to one a tenth as bright.
+
+    `safe` speaks only of what could be tested. It leaves out the `untested` files, the `skipped` chips of other files,
+    and the position and flux of the `unplaced` files. The stars of `mismatched` files differ from the others' in those.
     """
 
     safe: bool
@@ -63,6 +69,16 @@ class PsfTestResult:
     seeing_bins: tuple[tuple[str, ...], ...]
     bin_ampfrac: float
     warnings: tuple[str, ...]
+    combine_type: Literal["CLIPPED", "FILTERED"] = "CLIPPED"
+    star_changes: tuple[StarChange, ...] = ()
+    skipped: tuple[str, ...] = ()
+    unplaced: tuple[str, ...] = ()
+    mismatched: tuple[str, ...] = ()
+
+    @property
+    def complete(self) -> bool:
+        """Whether every frame was compared with others in full."""
+        return len(self.frames) > 1 and not (self.untested or self.skipped or self.unplaced)
 
     @property
     def responsible(self) -> tuple[str, ...]:
@@ -82,11 +98,14 @@ class PsfTestResult:
             "clip": {"nsigma": self.clip.rule.nsigma, **_outcome(self.clip)},
             "filters": [{**vars(check.rule), **_outcome(check)} for check in self.filters],
             "responsible": list(self.responsible),
-            "frames": [
-                {key: round(value, 3) if isinstance(value, float) else value for key, value in vars(frame).items()}
-                for frame in self.frames
-            ],
+            "frames": [_rounded(frame) for frame in self.frames],
+            "star_changes": [_rounded(change) for change in self.star_changes],
+            "complete": self.complete,
             "untested": list(self.untested),
+            "skipped": list(self.skipped),
+            "unplaced": list(self.unplaced),
+            "mismatched": list(self.mismatched),
+            "combine_type": self.combine_type,
             "recommended": self.recommended
             and {
                 "A": self.recommended.ampfrac,
@@ -99,6 +118,10 @@ class PsfTestResult:
             ],
             "warnings": list(self.warnings),
         }
+
+
+def _rounded(record: AssessedFrame | StarChange) -> dict[str, Any]:
+    return {key: round(value, 3) if isinstance(value, float) else value for key, value in vars(record).items()}
 
 
 def _outcome(check: Check) -> dict[str, Any]:

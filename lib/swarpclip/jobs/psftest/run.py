@@ -12,7 +12,7 @@ from swarpclip.formats.psfex import is_model
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import Name, expand_inputs
 from swarpclip.jobs.box_filters import configured_filters
-from swarpclip.jobs.psftest.assessment import assess
+from swarpclip.jobs.psftest.assessment import Aim, assess
 from swarpclip.jobs.psftest.models import survey_models
 from swarpclip.jobs.psftest.plot import draw_curves
 from swarpclip.jobs.psftest.report import as_config
@@ -69,6 +69,7 @@ def psfhomtest(
     config: Name | Config | None = None,
     write_config: Name | None = None,
     plot: Name | None = None,
+    paper: bool = False,
 ) -> PsfTestResult:
     """Test whether clipping and the box filters leave bright stars alone, from PSFEx models or from FITS frames.
 
@@ -97,12 +98,13 @@ def psfhomtest(
             for name in (write_config, plot):
                 if name is not None:
                     outputs.reserve(os.fspath(name))
-            result = assess(survey, scenes, settings, risk)
+            aim: Aim = "paper" if paper else "filtered" if config["COMBINE_TYPE"] == "FILTERED" else "any"
+            result = assess(survey, scenes, settings, risk, aim)
             if write_config is not None:
                 if result.recommended is None:
                     raise SwarpClipError(f"cannot write {write_config}: no thresholds are safe; use seeing bins")
                 with outputs.open(os.fspath(write_config)) as file:
-                    file.write(as_config(result.recommended, config["CLIP_LISTSIGMA"], config.files).encode())
+                    file.write(as_config(result.recommended, result.combine_type, config, paper=paper).encode())
             if plot is not None:
                 with outputs.open(os.fspath(plot)) as file:
                     draw_curves(file, kind, scenes, settings, survey.flux)

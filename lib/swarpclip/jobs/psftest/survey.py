@@ -22,6 +22,8 @@ class Survey:
 
     `noise` is the typical sky noise in the views' flux unit, and `flux` the brightest unsaturated star in units of it.
     `files` are all that were read. In a `crowded` field one box filter can hold several of the brightest stars.
+    `skipped` names the chips that cannot be tested, and `unplaced` are the files whose stars could not be compared
+    with the others' in position and flux.
     """
 
     paths: tuple[str, ...]
@@ -30,6 +32,8 @@ class Survey:
     flux: float = DEFAULT_FLUX
     files: tuple[str, ...] = ()
     crowded: bool = False
+    skipped: tuple[str, ...] = ()
+    unplaced: tuple[str, ...] = ()
 
 
 def per_file(values: Numbers, files: int, what: str, *, zero: bool = False) -> list[float] | None:
@@ -47,9 +51,9 @@ def per_file(values: Numbers, files: int, what: str, *, zero: bool = False) -> l
 
 
 def relative_pixels(scales: Sequence[float], names: Sequence[str]) -> list[float]:
-    """Pixel sizes in units of the stack's, which is their median."""
+    """Pixel sizes in units of the stack's, which is their median. Rounding lets like frames share their matrices."""
     median = statistics.median(scales)
     for scale, name in zip(scales, names, strict=True):
         if not 1 / 30 < scale / median < 30:
             raise SwarpClipError(f"{name}: its pixel scale is {scale / median:.3g} times the others'; check the units")
-    return [scale / median for scale in scales]
+    return [round(scale / median, 4) for scale in scales]
