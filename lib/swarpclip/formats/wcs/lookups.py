@@ -10,7 +10,6 @@ import functools
 import json
 import math
 import re
-import warnings
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -31,71 +30,59 @@ _STEP = 1e-4  # Pixels; the tables themselves are good to about 0.01.
 _CARD_LENGTH = 68
 _MOST_VALUES = 1 << 18  # In one table. HST's have 64 x 32 or 4096.
 _MOST_SHIFT = 1000  # Pixels.
-_ASKING = re.compile(r"(CP|D2IM)DIS[12]|AXISCORR")
-_EXTENSIONS = ("D2IMARR", "WCSDVARR")
+_FARTHEST = 1e9  # Pixels.
+# The card that asks for a table, the cards that say which, its extension, and the axis along which it shifts.
+_KINDS = [(f"D2IMDIS{n}", f"D2IM{n}", "D2IMARR", n) for n in (1, 2)]
+_KINDS += [(f"CPDIS{n}", f"DP{n}", "WCSDVARR", n) for n in (1, 2)]
+_RECORD = re.compile(r"(\w+) *= *' *(EXTVER|AXIS\.[12]) *: *([0-9]{1,9})")
 
 
-def _extension(path: str, hdu: Hdu) -> Any:
-    from astropy.io import fits
+def _records(path: str, hdu: Hdu) -> dict[tuple[str, str], int]:
+    """Cards such as DP1 = 'EXTVER: 2'. wcslib's own reader of them overruns its memory if one is out of place."""
+    with opened(path) as content:
+        lines = cards.split_cards(content.read(hdu.start, hdu.offset - hdu.start).decode("latin-1"))
+    return {(match[1], match[2]): int(match[3]) for match in map(_RECORD.match, lines) if match}
 
+
+def _entry(path: str, hdus: Sequence[Hdu], name: str, version: int, *, turned: bool) -> list[Any]:
+    hdu = next((hdu for hdu in hdus if hdu.name == name and cards.integer(hdu.header, "EXTVER", 1) == version), None)
+    if hdu is None:
+        raise SwarpClipError(f"the file lacks its distortion table {name},{version}; download the whole file")
     if not 0 < math.prod(hdu.axes) <= _MOST_VALUES or not 0 < hdu.size <= 8 * _MOST_VALUES:
-        raise SwarpClipError(f"the distortion table in HDU {hdu.number} has no usable size")
+        raise SwarpClipError(f"its distortion table {name},{version} has no usable size")
     if hdu.plane:
         values = pixels.read(hdu.plane)
     else:  # The first form of D2IMARR has one axis.
         with opened(path) as content:
-            values = np.frombuffer(
-                content.read(hdu.offset, hdu.size), ">" + PIXEL_TYPES[cards.integer(hdu.header, "BITPIX")]
-            )
-    own = {key: cards.number(hdu.header, key, 0) for key in hdu.header if re.fullmatch(r"C(RPIX|RVAL|DELT)\d", key)}
+            kind = ">" + PIXEL_TYPES[cards.integer(hdu.header, "BITPIX")]
+            values = np.frombuffer(content.read(hdu.offset, hdu.size), kind)[None]
     with np.errstate(all="ignore"):
-        table = fits.ImageHDU(values.astype(np.float32), fits.Header(own), name=hdu.name)
-    table.ver = cards.integer(hdu.header, "EXTVER", 1)
-    return table
-
-
-def _read_tables(hdu: Hdu, hdus: Sequence[Hdu]) -> list[Any]:
-    from astropy.io import fits
-    from astropy.wcs import WCS
-
-    assert hdu.plane is not None
-    with opened(hdu.plane.path) as content:
-        lines = cards.split_cards(content.read(hdu.start, hdu.offset - hdu.start).decode("latin-1"))
-    # DP1 and D2IM1 are repeated, so they are taken from the file and not from our reading of it.
-    text = "".join(line for line in lines if re.fullmatch(TABLE_KEYS, line[:8].rstrip()))
-    extensions = [_extension(hdu.plane.path, other) for other in hdus if other.name in _EXTENSIONS]
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            header = fits.Header.fromstring(text)
-            header.update(NAXIS=2, CTYPE1="X", CTYPE2="Y")
-            wcs = WCS(header, fits.HDUList([fits.PrimaryHDU(), *extensions]))
-    except Exception as error:  # It raises whatever it meets.
-        raise SwarpClipError(f"its distortion tables cannot be read ({error}); download the whole file") from None
-    return [wcs.det2im1, wcs.det2im2, wcs.cpdis1, wcs.cpdis2]
-
-
-def _entry(table: Any) -> list[Any]:
-    if not (np.abs(table.data) < _MOST_SHIFT).all():
-        raise SwarpClipError("a distortion table holds values that are no shifts; download the file again")
-    steps = np.diff(np.rint(table.data.astype(float) / _STEP).astype(int), prepend=0)
-    return [table.crpix.tolist(), table.crval.tolist(), table.cdelt.tolist(), steps.tolist()]
+        values = (values.T if turned else values).astype(float)
+    if not (np.abs(values) < _MOST_SHIFT).all():
+        raise SwarpClipError(f"its distortion table {name},{version} holds no shifts; download the file again")
+    defaults = {"CRPIX": 0.0, "CRVAL": 0.0, "CDELT": 1.0}
+    grid = [[cards.number(hdu.header, f"{key}{n}", default) for n in (1, 2)] for key, default in defaults.items()]
+    return [*grid, np.diff(np.rint(values / _STEP).astype(int), prepend=0).tolist()]
 
 
 def with_tables(header: Header, hdu: Hdu, hdus: Sequence[Hdu]) -> Header:
     """The header of the image `hdu`, with the tables that it asks for packed into it."""
-    asking = [key for key in header if _ASKING.fullmatch(key)]
-    if not asking or packed_cards(header) or any(cards.word(header, key) != "LOOKUP" for key in asking if "DIS" in key):
+    kinds = {cards.word(header, key) for key in header if re.fullmatch(r"(CP|CQ|D2IM)DIS\d", key)}
+    if not (kinds or "AXISCORR" in header) or kinds - {"LOOKUP"} or any(key.startswith("CQDIS") for key in header):
         return header
-    tables = _read_tables(hdu, hdus)
-    wanted = zip(("D2IMDIS1", "D2IMDIS2", "CPDIS1", "CPDIS2"), tables, strict=True)
-    if lost := next((key for key, table in wanted if key in header and table is None), None):
-        raise SwarpClipError(f"the file lacks the distortion table that {lost} names; download the whole file")
-    if "AXISCORR" in header and not any(tables[:2]):
-        raise SwarpClipError("the file lacks the distortion table that AXISCORR names; download the whole file")
-    document = json.dumps([table and _entry(table) for table in tables], separators=(",", ":"))
+    kept = {key: value for key, value in header.items() if not re.fullmatch(TABLE_KEYS, key)}
+    if hdu.plane is None or packed_cards(header):
+        return kept
+    path, records, entries = hdu.plane.path, _records(hdu.plane.path, hdu), []
+    for asking, record, name, axis in _KINDS:
+        wanted = asking in header or (name == "D2IMARR" and cards.integer(header, "AXISCORR", 0) == axis)
+        version, turned = records.get((record, "EXTVER"), 1), records.get((record, f"AXIS.{axis}"), axis) != axis
+        if asking in header and (record, f"AXIS.{axis}") not in records:
+            raise SwarpClipError(f"{asking} asks for a distortion table, but the cards {record} do not describe one")
+        entries.append(_entry(path, hdus, name, version, turned=turned) if wanted else None)
+    document = json.dumps(entries, separators=(",", ":"))
     text = base64.b64encode(zlib.compress(document.encode())).decode()
     parts = (text[start : start + _CARD_LENGTH] for start in range(0, len(text), _CARD_LENGTH))
-    kept = {key: value for key, value in header.items() if not re.fullmatch(TABLE_KEYS, key)}
     return kept | {f"LUT{number:05d}": part for number, part in enumerate(parts, 1)}
 
 
@@ -105,7 +92,12 @@ def packed_cards(header: Header) -> Header:
 
 def _table(crpix: Any, crval: Any, cdelt: Any, steps: Any) -> LookupTable:
     values, grid = np.cumsum(np.array(steps, float), axis=1) * _STEP, np.array([crpix, crval, cdelt], float)
-    if not (values.size and (np.abs(values) < _MOST_SHIFT).all() and np.isfinite(grid).all() and grid[2].all()):
+    if not (
+        values.size
+        and (np.abs(values) < _MOST_SHIFT).all()
+        and (np.abs(grid) < _FARTHEST).all()
+        and (np.abs(grid[2]) > 1 / _FARTHEST).all()
+    ):
         raise ValueError
     (height, width), pairs = values.shape, [(x, y) for x, y in grid.tolist()]
     return LookupTable(values.astype(np.float32).tobytes(), (height, width), *pairs)
