@@ -29,13 +29,17 @@ def test_no_moment_shows_old_files_beside_new_ones_or_an_image_without_the_rest(
     monkeypatch.setattr(os, "replace", lambda *names: (replace(*names), seen.append(contents())))
     write("new")
     assert all(len(set(state.values())) <= 1 and ("image" not in state or len(state) == 3) for state in seen)
+    assert all("weight" in state for state in seen)
     assert seen[-1] == dict.fromkeys(NAMES, "new")
     assert sorted(os.listdir()) == sorted(NAMES)
 
 
-@pytest.mark.parametrize("failing", range(6))
-def test_a_failed_rename_brings_the_earlier_files_back(failing, monkeypatch):
+@pytest.mark.parametrize("links", [True, False])
+@pytest.mark.parametrize("failing", range(5))
+def test_a_failed_rename_brings_the_earlier_files_back(failing, links, monkeypatch):
     write("old")
+    if not links:
+        monkeypatch.setattr(os, "link", lambda *_: os.stat("no/such"))
     steps, replace = itertools.count(), os.replace
     monkeypatch.setattr(os, "replace", lambda old, new: replace(old, "no/such" if next(steps) == failing else new))
     with pytest.raises(SwarpClipError, match="cannot write"):

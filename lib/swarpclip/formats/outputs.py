@@ -158,21 +158,40 @@ class Outputs:
             with blaming(f"cannot write {path}"):
                 raise
 
-    def _put_in_place(self) -> None:
-        """The earlier files all leave before the first new one comes, so that no kill can leave a mixture.
+    def _linked(self, final: str) -> str | None:
+        """A hidden second name for a file; None if there is no file, or its file system has no links."""
+        hidden = self._hidden_name(final)
+        try:
+            os.link(final, hidden)
+        except OSError:
+            return None
+        return hidden
 
-        The first file reserved is the one that Make watches: it leaves first and arrives last.
+    def _put_in_place(self) -> None:
+        """No earlier file is left when the first new one has come, so that no kill can leave a mixture.
+
+        The first file reserved is the one that Make watches: it leaves first and arrives last. The second is the one
+        that is replaced directly, and so is never missing.
         """
-        earlier = [final for final in self._parts if os.path.isfile(final)] if len(self._parts) > 1 else []
-        moves = [(final, final, self._hidden_name(final)) for final in earlier]
-        moves += [(final, part, final) for final, part in reversed(self._parts.items())]
-        for done, (final, source, target) in enumerate(moves):
+        finals = list(self._parts)
+        pivot = finals[:2][-1:]
+        spare = self._linked(pivot[0]) if len(finals) > 1 else None
+        staying = pivot if spare or len(finals) == 1 else []
+        # Each move is (output, from, to, the move that undoes it).
+        moves = []
+        for final in (final for final in finals if final not in staying and os.path.isfile(final)):
+            hidden = self._hidden_name(final)
+            moves.append((final, final, hidden, (hidden, final)))
+        for final in dict.fromkeys([*pivot, *reversed(finals)]):
+            part = self._parts[final]
+            moves.append((final, part, final, (spare, final) if spare and final in pivot else (final, part)))
+        for done, (final, source, target, _) in enumerate(moves):
             try:
                 os.replace(source, target)
             except OSError as error:
-                for _, origin, place in reversed(moves[:done]):
+                for move in reversed(moves[:done]):
                     with contextlib.suppress(OSError):
-                        os.replace(place, origin)
+                        os.replace(*move[3])
                 raise SwarpClipError(f"cannot write {final}: {describe(error)}") from None
         for record in _records:
             record.extend(self._names)

@@ -117,7 +117,7 @@ def optional_number(header: Mapping[str, Value], key: str) -> float | None:
     value = header[key]
     parsed = parse_number(value) if isinstance(value, str) else value
     if parsed is None or isinstance(parsed, bool) or not math.isfinite(parsed):
-        raise SwarpClipError(f"the card {key} should be a number, not {value!r}")
+        raise SwarpClipError(f"the card {key} should be a number, not {value!r:.80}")
     return float(parsed)
 
 
@@ -135,7 +135,7 @@ def integer(header: Mapping[str, Value], key: str, default: int | None = None) -
         return value
     real = number(header, key, 0)
     if real != int(real):
-        raise SwarpClipError(f"the card {key} should be a whole number, not {value!r}")
+        raise SwarpClipError(f"the card {key} should be a whole number, not {value!r:.80}")
     return int(real)
 
 

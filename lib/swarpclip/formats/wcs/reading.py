@@ -46,7 +46,7 @@ def _celestial_axes(header: Header) -> _Axes | None:
         if re.fullmatch(r"RA DEC|(.)LON \1LAT|(..)LN \2LT", " ".join(names)):
             code = types[lon][5:].removesuffix("-SIP")
             if code not in _CODES or types[lat][5:].removesuffix("-SIP") != code:
-                raise SwarpClipError(f"the projection of {types[1]!r}, {types[2]!r} is not supported")
+                raise SwarpClipError(f"the projection of {types[1]!r:.80}, {types[2]!r:.80} is not supported")
             return _Axes(lon, lat, names, code)
     return None
 
@@ -65,7 +65,7 @@ def _system(header: Header, names: tuple[str, str]) -> System:
     frame = {"J2000": "FK5", "B1950": "FK4", "ICRF": "ICRS"}.get(frame, frame)
     frame = frame or ("ICRS" if equinox is None else "FK4" if equinox < 1984 else "FK5")
     if frame not in ("ICRS", "FK5", "FK4", "FK4-NO-E"):
-        raise SwarpClipError(f"the frame of reference RADESYS = {frame!r} is not supported")
+        raise SwarpClipError(f"the frame of reference RADESYS = {frame!r:.80} is not supported")
     usual = 1950.0 if frame.startswith("FK4") else 2000.0
     return System(*names, frame, usual if frame == "ICRS" else equinox or usual)
 
@@ -96,7 +96,7 @@ def _matrix(header: Header, lat: int, warn: Callable[[str], None]) -> list[float
 def _degrees(header: Header, axis: int) -> float:
     unit = cards.word(header, f"CUNIT{axis}").removesuffix("S")
     if unit not in _DEGREES:
-        raise SwarpClipError(f"the unit CUNIT{axis} = {header[f'CUNIT{axis}']!r} is not an angle")
+        raise SwarpClipError(f"the unit CUNIT{axis} = {header[f'CUNIT{axis}']!r:.80} is not an angle")
     return _DEGREES[unit]
 
 
