@@ -52,9 +52,14 @@ def _clip(plan: Plan, products: Products, engine: Engine) -> StackResult:
 
 
 def _with_masks(frames: Sequence[Frame], masks: MaskResult) -> list[Frame]:
-    planes = {name: [hdu.plane for hdu in scan(name)] for name in {made.mask for made in masks.frames}}
-    pairs = zip(frames, masks.frames, strict=True)
-    return [replace(frame, mask=planes[made.mask][made.hdu], mask_origin=None) for frame, made in pairs]
+    units = {name: scan(name) for name in {made.mask for made in masks.frames}}
+    masked = []
+    for frame, made in zip(frames, masks.frames, strict=True):
+        hdu = units[made.mask][made.hdu]
+        assert hdu.plane is not None
+        plane = replace(hdu.plane, layer=frame.image.layer if len(hdu.axes) > 2 else 0)
+        masked.append(replace(frame, mask=plane, mask_origin=None))
+    return masked
 
 
 def _scratch_folder(config: Config, outputs: Outputs) -> str:
