@@ -101,6 +101,23 @@ def maxima(image: Image, threshold: float, places: Integers) -> int:
     return count
 
 
+@kernel
+def unrivalled(xs: Doubles, ys: Doubles, reaches: Doubles, kept: Integers) -> int:
+    """Of sources in order of merit, list and count those that have no better one within the reach of either."""
+    count = 0
+    for k in range(xs.size):
+        free = count < kept.size
+        for place in range(count if free else 0):
+            other = kept[place]
+            if (xs[k] - xs[other]) ** 2 + (ys[k] - ys[other]) ** 2 <= max(reaches[k], reaches[other]) ** 2:
+                free = False
+                break
+        if free:
+            kept[count] = k
+            count += 1
+    return count
+
+
 @inline
 def _moments(image: Image, table: Doubles, k: int, window: Doubles) -> tuple[float, float, float]:
     """The mean of dx, dy and r^2 under a source's window. Its other columns are filled in on the way."""

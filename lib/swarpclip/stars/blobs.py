@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from swarpclip.arrays import Array, Doubles, Image, Mask
 from swarpclip.kernels import stars as kernels
@@ -29,6 +28,9 @@ _RING = np.array([[4, 3, 0, -3, -4, -3, 0, 3], [0, 3, 4, 3, 0, -3, -4, -3]])  # 
 _PEDESTAL_RING = 3  # Times that ring's size, where the wings of a star have fallen to 0.1%.
 _NOISE_SAMPLES = 64  # Along each axis.
 _STREAK_STRETCH, _STREAK_WIDTH = 0.2, 2.5  # Over 1.5 times as long as wide, and this many pixels across.
+LINEAR_SHARE = 0.85  # Of the saturation level, up to which a detector is trusted.
+_PILE_SPREAD = 1.25  # Between the quartiles of saturated peaks, which a flat field has moved apart.
+_SWOLLEN = 1.08  # Times the width of the other stars. Unsaturated bright stars are wider by 2% at most.
 _ALIKE = 2.5  # The factor in width within which a source is measured like its frame's stars.
 TYPICAL = 40  # Of the brightest sources, among which the stars' width is sought.
 _OUTER_WINDOW = 4.5  # In sigmas of the window: wide enough to see a faint trail beside a sharp core.
@@ -92,15 +94,9 @@ def _candidates(image: Image) -> Iterator[Doubles]:
         image = smooth[::2, ::2].copy()
 
 
-def _unrivalled(x: Doubles, y: Doubles, reach: Doubles) -> Mask:
-    """Of sources in order of merit, those that have no better one within the reach of either."""
-    points, kept = np.stack([x, y], axis=1), np.ones(len(x), bool)
-    near = KDTree(points).query_ball_point(points, reach)
-    own, other = np.repeat(np.arange(len(x)), [len(found) for found in near]), np.concatenate(near)
-    for better, worse in sorted(zip(np.minimum(own, other).tolist(), np.maximum(own, other).tolist(), strict=True)):
-        if better != worse and kept[better]:
-            kept[worse] = False
-    return kept
+def _unrivalled(x: Doubles, y: Doubles, reach: Doubles) -> Array:
+    kept = np.empty(MOST_BLOBS, np.int64)
+    return kept[: kernels.unrivalled(x.copy(), y.copy(), reach.copy(), kept)]
 
 
 def _settled(image: Image, start: Doubles, variance: Doubles, *, growth: float = 1.0, move: bool = True) -> Doubles:
@@ -161,11 +157,8 @@ def remove_spikes(image: Image, noise: float) -> None:
 def find_blobs(image: Image) -> Blobs:
     found = np.concatenate([np.empty((0, 6)), *_candidates(image)])
     found = found[np.argsort(-found[:, 5], kind="stable")]
-    if len(found):
-        found = found[_unrivalled(found[:, 0], found[:, 1], 2 * found[:, 2])][:MOST_BLOBS]
-    blobs = _measured(image, found)
-    if len(blobs):
-        blobs = blobs[_unrivalled(blobs.x, blobs.y, np.fmax(blobs.fwhm / 2, 1))]
+    blobs = _measured(image, found[_unrivalled(found[:, 0], found[:, 1], 2 * found[:, 2])])
+    blobs = blobs[_unrivalled(blobs.x, blobs.y, np.fmax(blobs.fwhm / 2, 1))]
     stretch = np.abs(blobs.stretch)
     streak = (stretch > _STREAK_STRETCH) & (blobs.fwhm**2 * (1 - stretch) < _STREAK_WIDTH**2 * (1 + stretch))
     return blobs[np.argsort(streak, kind="stable")]
@@ -189,11 +182,22 @@ def fwhm_of(blobs: Blobs) -> float:
     return float(np.median(stars.fwhm)) if len(stars) else np.nan
 
 
+def _pile_up(highest: Blobs) -> float:
+    """The level at which the highest peaks gather, if those sources are wider than the next; else inf."""
+    sized = highest[np.isfinite(highest.fwhm)]
+    for count in np.unique(np.geomspace(3, max(len(sized) - 3, 3), 20).astype(int))[::-1]:
+        top, below = sized[:count], sized.fwhm[count : count + TYPICAL]
+        if len(below) < 3 or top.peak[count // 4] > _PILE_SPREAD * top.peak[3 * count // 4]:
+            continue
+        if np.median(top.fwhm) > _SWOLLEN * np.median(below[_commonest(below)]):
+            return float(top.peak[3 * count // 4])
+    return np.inf
+
+
 def saturation_level(image: Image, blobs: Blobs) -> float:
     """The level above which stars are not to be trusted, by their flat tops or their equal peaks; inf if none is."""
     fwhm, highest = fwhm_of(blobs), blobs[np.argsort(-blobs.peak, kind="stable")]
     if np.isnan(fwhm):
         return np.inf
-    flat = apparent_saturation(image, (highest.x, highest.y), fwhm)
-    level_tops = len(highest) >= 3 and highest.peak[2] > 0.95 * highest.peak[0]
-    return min(flat, 0.9 * float(highest.peak[0])) if level_tops else flat
+    level = highest.peak[2] if len(highest) >= 3 and highest.peak[2] > 0.97 * highest.peak[0] else np.inf
+    return min(apparent_saturation(image, (highest.x, highest.y), fwhm), LINEAR_SHARE * min(level, _pile_up(highest)))

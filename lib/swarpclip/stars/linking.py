@@ -58,6 +58,7 @@ class Linker:
     def __init__(self, charts: Sequence[Chart]) -> None:
         self.charts = charts
         self._tried: dict[tuple[str, int, int], Pairs | None] = {}
+        self._laid = np.zeros((len(charts), 4))  # The centre and radius of each frame in its group.
         self._centres = np.array([self._centre(chart) for chart in charts])
         self._radii = np.array([chart.radius * chart.stated.unit if chart.stated else np.nan for chart in charts])
 
@@ -85,6 +86,11 @@ class Linker:
             self._tried["blind", index, key] = match_blind(own, other) or match_shifted(own, other, np.inf)
         return self._tried["blind", index, key]
 
+    def _touching(self, index: int, keys: Sequence[int]) -> list[int]:
+        """The keys that may overlap a frame, as they are posed in its group."""
+        own, others = self._laid[index], self._laid[list(keys)]
+        return list(itertools.compress(keys, np.linalg.norm(others[:, :3] - own[:3], axis=1) < others[:, 3] + own[3]))
+
     def _place(self, group: Group, index: int, key: int, pairs: Pairs) -> None:
         chart, directions = self.charts[index], group.poses[key].to_sky(self.charts[key].stars[pairs.second])
         points = chart.stars[pairs.first]
@@ -97,9 +103,9 @@ class Linker:
         group.poses[index], group.links[index, key] = pose if index in group.turned else unturned, pairs
         lattice = group.poses[index].to_sky(chart.lattice * 0.9 + chart.centre * 0.1)
         shown = np.zeros(lattice.shape[1], bool)
-        for other in (key, *group.keys):
-            if (~shown).mean() >= _NEW_SKY:
-                shown |= self.charts[other].holds(group.poses[other].from_sky(lattice))
+        self._laid[index] = *lattice.mean(axis=1), chart.radius * group.poses[index].unit
+        for other in self._touching(index, group.keys):
+            shown |= self.charts[other].holds(group.poses[other].from_sky(lattice))
         if (~shown).mean() >= _NEW_SKY:
             group.keys.append(index)
 
@@ -110,28 +116,37 @@ class Linker:
         candidates: Callable[[int, Iterable[int]], list[int]],
         match: Callable[[int, int], Pairs | None],
     ) -> None:
-        """Move to the group the pending frames that match one of its keys."""
-        for key in group.keys:  # The list grows meanwhile.
-            for index in candidates(key, pending):
+        """Move to the group the pending frames that match one of its keys.
+
+        A new key is tried first on the frames given next to it, which in a mosaic are the likeliest to overlap.
+        """
+        followed, unswept = 0, []
+        while pending and (unswept or followed < len(group.keys)):
+            if followed < len(group.keys):
+                key, followed = group.keys[followed], followed + 1
+                wanted = [index for index in (key - 1, key + 1) if index in pending]
+                unswept.append(key)
+            else:
+                key, wanted = unswept.pop(), pending
+            for index in candidates(key, wanted):
                 if pairs := match(index, key):
                     self._place(group, index, key, pairs)
             pending[:] = [index for index in pending if index not in group.poses]
 
     def _close_loops(self, group: Group) -> None:
         """Link the key frames that overlap, so that errors cannot add up around a mosaic."""
-        centres = np.array([group.poses[key].to_sky(np.array(self.charts[key].centre)) for key in group.keys])
-        radii = np.array([self.charts[key].radius * group.poses[key].unit for key in group.keys])
         for place, index in enumerate(group.keys):
-            near = np.linalg.norm(centres[:place] - centres[place], axis=1) < radii[:place] + radii[place]
-            for key in itertools.compress(group.keys, near):
+            for key in self._touching(index, group.keys[:place]):
                 if (index, key) not in group.links:
                     stars = group.poses[key].to_sky(self.charts[key].stars)
                     if pairs := match_nearby(self.charts[index], group.poses[index], stars, _DRIFT):
                         group.links[index, key] = pairs
 
     def _seed(self, index: int, on_sky: bool) -> Group:
-        stated = self.charts[index].stated
-        return Group({index: stated if stated and on_sky else Pose.at(np.zeros(3), on_sky=False)}, [index])
+        chart = self.charts[index]
+        pose = chart.stated if chart.stated and on_sky else Pose.at(np.zeros(3), on_sky=False)
+        self._laid[index] = *pose.to_sky(np.array(chart.centre)), chart.radius * pose.unit
+        return Group({index: pose}, [index])
 
     def groups(self, wanted: Sequence[int], *, on_sky: bool) -> list[Group]:
         """Groups grow from the earliest of the wanted frames: by their WCS first, and then by their patterns alone."""

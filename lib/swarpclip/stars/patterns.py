@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +19,14 @@ from swarpclip.stars import corrections
 
 FEWEST_PAIRS = 3
 _CHANCE = 1e-5  # The expected number of equally good matches between unrelated lists.
-_GUESSES = 6  # Of each kind that are checked.
+_GUESSES = 6  # Of each kind that are checked, where so few vote that the right one may not stand out.
 _DEPTHS = (12, 36, 110, 330, 1000, 3000)  # Triangles are drawn among this many of the brightest stars.
 _NEIGHBOURS = 6
-_SHAPE_TOLERANCE = 0.012  # Of a triangle's longest side.
+_SEARCHES = (36, 0.015), (330, 0.006)  # A quick and a thorough one: the depth, and the tolerance in longest sides.
 _MAP_TOLERANCE = 0.04  # Of the field's radius, within which the maps of two triangles count as one.
 _OFFSETS = (40, 200)  # Stars of the first list whose offsets are counted, in a quick and a thorough try.
 _LEAST_TOLERANCE = 2.0  # Pixels, for what a linear map leaves of the frames' differences.
+_MOST_VOTES = 60_000
 _CLOSEST = 0.1  # Pixels. No pair counts as closer, since positions that were rounded or copied can agree exactly.
 _CROWD = 6  # The neighbour whose distance gives the local density of stars.
 
@@ -60,26 +61,28 @@ class Pattern:
 
     points: Array
     tolerance: float
+    _triangles: dict[tuple[int, ...], Array] = field(default_factory=dict, init=False, repr=False)
 
     @functools.cached_property
     def tree(self) -> KDTree:
         return KDTree(as_rows(self.points))
 
-    @functools.cached_property
-    def triangles(self) -> Array:
+    def _triangles_among(self, count: int) -> Array:
+        rows = as_rows(self.points[:count])
+        near = KDTree(rows).query(rows, min(_NEIGHBOURS + 1, count))[1]
+        others = np.array(list(itertools.combinations(range(1, near.shape[1]), 2)))
+        return np.sort(near[:, np.insert(others, 0, 0, axis=1)].reshape(-1, 3), axis=1)
+
+    def triangles(self, deepest: float) -> Array:
         """[triangle, corner] among near neighbours: the ends of the longest side, the one nearer to the third first."""
-        found = []
-        for depth, before in zip(_DEPTHS, (0, *_DEPTHS), strict=False):
-            if (count := min(depth, len(self.points))) >= max(1.3 * before, 3):
-                rows = as_rows(self.points[:count])
-                near = KDTree(rows).query(rows, min(_NEIGHBOURS + 1, count))[1]
-                others = np.array(list(itertools.combinations(range(1, near.shape[1]), 2)))
-                found.append(np.sort(near[:, np.insert(others, 0, 0, axis=1)].reshape(-1, 3), axis=1))
-        indices = np.concatenate(found)
-        corners = self.points[indices[np.unique(indices @ [1 << 40, 1 << 20, 1], return_index=True)[1]]]
-        opposite = np.abs(np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1))
-        ordered = np.take_along_axis(corners, np.argsort(opposite, axis=1)[:, [1, 0, 2]], axis=1)
-        return ordered[opposite.min(axis=1) > 2 * self.tolerance]
+        counts = tuple(sorted({min(depth, len(self.points)) for depth in _DEPTHS if depth <= deepest}))
+        if counts not in self._triangles:
+            indices = np.concatenate([self._triangles_among(count) for count in counts])
+            corners = self.points[indices[np.unique(indices @ [1 << 40, 1 << 20, 1], return_index=True)[1]]]
+            opposite = np.abs(np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1))
+            ordered = np.take_along_axis(corners, np.argsort(opposite, axis=1)[:, [1, 0, 2]], axis=1)
+            self._triangles[counts] = ordered[opposite.min(axis=1) > 2 * self.tolerance]
+        return self._triangles[counts]
 
 
 def _shapes(triangles: Array) -> Doubles:
@@ -89,9 +92,10 @@ def _shapes(triangles: Array) -> Doubles:
 
 def _densest(votes: Doubles, radius: float) -> Iterator[Integers]:
     """The members of the largest clusters among the rows of `votes`. Of equal ones, the earlier come first."""
+    votes = votes[:_MOST_VOTES]
     near = KDTree(votes).query_pairs(radius, output_type="ndarray")
     counts = np.bincount(near.ravel(), minlength=len(votes))
-    for _ in range(_GUESSES):
+    for _ in range(_GUESSES if counts.max(initial=0) < _GUESSES else 2):
         if counts.max(initial=-1) < 0:
             return
         distance = np.linalg.norm(votes - votes[counts.argmax()], axis=1)
@@ -105,26 +109,29 @@ def _middle(values: Array) -> complex:
 
 def _shifts(first: Pattern, second: Pattern, reach: float) -> Iterator[Guess]:
     for depth in _OFFSETS:
-        # A second list that is longer is deeper or wider, and the stars in common may lie that much further down.
         share = max(len(second.points) / len(first.points), 1)
         offsets = (second.points[: int(depth * share), None] - first.points[:depth]).ravel()
-        offsets = offsets[np.abs(offsets) < reach][: _DEPTHS[-1] * 20]
+        offsets = offsets[np.abs(offsets) < reach]
         for members in _densest(as_rows(offsets), first.tolerance):
             yield Guess(1, _middle(offsets[members]), False, 1)
         if len(first.points) <= depth:
             return
 
 
-def _similarities(first: Pattern, second: Pattern) -> Iterator[Guess]:
-    if not (len(first.triangles) and len(second.triangles)):
+def _similarities(first: Pattern, second: Pattern, depth: int, shape_tolerance: float) -> Iterator[Guess]:
+    # A longer list is deeper or wider, and the stars in common may lie that much further down.
+    mine, theirs = (
+        a.triangles(depth * max(len(a.points) / len(b.points), 1)) for a, b in ((first, second), (second, first))
+    )
+    if not (len(mine) and len(theirs)):
         return
-    known, centre = KDTree(_shapes(second.triangles)), first.points.mean()
+    known, centre = KDTree(_shapes(theirs)), first.points.mean()
     radius = np.abs(first.points - centre).max()
     for mirrored in (False, True):
-        own, middle = (first.triangles.conj(), centre.conjugate()) if mirrored else (first.triangles, centre)
-        alike = KDTree(_shapes(own)).sparse_distance_matrix(known, _SHAPE_TOLERANCE, output_type="ndarray")
+        own, middle = (mine.conj(), centre.conjugate()) if mirrored else (mine, centre)
+        alike = KDTree(_shapes(own)).sparse_distance_matrix(known, shape_tolerance, output_type="ndarray")
         alike = alike[np.argsort(alike["v"], kind="stable")]
-        a, b = own[alike["i"]], second.triangles[alike["j"]]
+        a, b = own[alike["i"]], theirs[alike["j"]]
         factors = (b[:, 1] - b[:, 0]) / (a[:, 1] - a[:, 0])
         images = b.mean(axis=1) + factors * (middle - a.mean(axis=1))
         size = np.abs(factors)
@@ -200,4 +207,4 @@ def match_shifted(first: Pattern, second: Pattern, reach: float) -> Pairs | None
 
 def match_blind(first: Pattern, second: Pattern) -> Pairs | None:
     """For lists that differ by any shift, rotation, scale and mirror."""
-    return _first_believed(first, second, _similarities(first, second))
+    return _first_believed(first, second, (guess for how in _SEARCHES for guess in _similarities(first, second, *how)))

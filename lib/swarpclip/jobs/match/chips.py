@@ -14,14 +14,13 @@ from swarpclip.geometry.astrometry import centre_of, check_usable
 from swarpclip.geometry.projections import Gnomonic
 from swarpclip.geometry.systems import System, convert
 from swarpclip.reporting import Remarks
-from swarpclip.stars.blobs import Blobs, find_blobs, fwhm_of, remove_spikes, saturation_level
+from swarpclip.stars.blobs import LINEAR_SHARE, Blobs, find_blobs, fwhm_of, remove_spikes, saturation_level
 from swarpclip.stars.charts import LATTICE, Chart, Pose
 from swarpclip.stars.defects import fixed_sources
 from swarpclip.stars.fluxes import Fluxes, measure_fluxes
 from swarpclip.stars.patterns import Pattern, tolerance_for
 
 _BLEMISHED_ERROR = 0.1  # Of the FWHM: the error that saturation or a bad pixel adds to a position.
-_NEAR_SATURATION = 0.9  # Of the stated level, from which a detector is not trusted to be linear.
 _FARTHEST_TANGENT = 0.5  # Radians from the frame, beyond which the WCS's reference point is no optical axis.
 
 
@@ -67,7 +66,7 @@ def inspect(frame: Frame) -> Chip:
     stated = frame.saturation - sky.level
     # A level that the sky or many stars lie far above was not meant for these counts.
     believed = stated > 0 and (blobs.peak > 2 * stated).sum() < 3
-    ceiling = min(_NEAR_SATURATION * stated if believed else np.inf, saturation_level(image, blobs))
+    ceiling = min(LINEAR_SHARE * stated if believed else np.inf, saturation_level(image, blobs))
     blobs = replace(blobs, blemished=blobs.blemished | (blobs.peak >= ceiling))
     return Chip(frame, reader, sky.level, sky.sigma, ceiling, blobs)
 
