@@ -120,7 +120,8 @@ class Linker:
 
         A new key is tried first on the frames given next to it, which in a mosaic are the likeliest to overlap.
         """
-        followed, unswept = 0, []
+        followed = 0
+        unswept: list[int] = []
         while pending and (unswept or followed < len(group.keys)):
             if followed < len(group.keys):
                 key, followed = group.keys[followed], followed + 1
