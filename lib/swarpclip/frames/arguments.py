@@ -9,6 +9,7 @@ from swarpclip.formats import names
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.keywords import KEYWORDS
 from swarpclip.formats.text import split_selector
+from swarpclip.frames.conventions import pipeline_companions
 from swarpclip.limits import MAX_FRAMES
 from swarpclip.reporting import Remarks, counted, log, some
 
@@ -18,9 +19,12 @@ _USUAL_SUFFIXES = (".weight.fits", ".wht.fits", names.MASK_SUFFIX)
 def _without_companions(arguments: Sequence[str], config: Config) -> list[str]:
     """Leave out the weight maps and masks that a glob has caught, unless there is nothing else."""
     paths = [os.path.abspath(split_selector(argument)[0]) for argument in arguments]
-    chosen = [split_selector(suffix)[0] for suffix in (config["WEIGHT_SUFFIX"], config["MASK_SUFFIX"]) if suffix]
+    suffixes = (config[keyword] for keyword in ("WEIGHT_SUFFIX", "MASK_SUFFIX", "FLAG_SUFFIX"))
+    chosen = [split_selector(suffix)[0] for suffix in suffixes if suffix]
     partners = {name for path in paths for suffix in chosen for name in names.companions(path, suffix) if name != path}
     partners |= {os.path.abspath(name) for name in config["WEIGHT_IMAGE"] if not split_selector(name)[1]}
+    if "AUTO" in config["WEIGHT_TYPE"]:
+        partners |= {name for path in paths for name in pipeline_companions(path)}
     endings = (*_USUAL_SUFFIXES, *(suffix for suffix in chosen if names.stem("x" + suffix) != "x"))
     for rule in (lambda path: path in partners or names.unpacked_name(path).endswith(endings), partners.__contains__):
         kept = [argument for argument, path in zip(arguments, paths, strict=True) if not rule(path)]

@@ -1,16 +1,15 @@
 """From file names to frames: headers are read and checked here, and no pixels."""
 
 import itertools
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
-from swarpclip.formats.fits import cards, damage
+from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.cards import Header
-from swarpclip.formats.fits.hdus import Hdu, Plane, scan
+from swarpclip.formats.fits.hdus import Hdu
 from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.text import split_selector
@@ -19,13 +18,13 @@ from swarpclip.formats.wcs.reading import flat_astrometry, read_astrometry
 from swarpclip.formats.wcs.unused import repeated_cards
 from swarpclip.frames import consistency, metadata, provenance, selection
 from swarpclip.frames.arguments import exposures
+from swarpclip.frames.companions import Companions, CompanionSearch, InputFile, is_first_stage, plane_of
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.limits import MAX_FRAMES
 from swarpclip.reporting import Remarks, some
-from swarpclip.stacking.combine import BITWISE
 
 _FIRST_STAGE_KEYS = re.compile(
-    r"OBJECT|BUNIT|BACK(MEAN|SIG|SUBF)|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT|SUM)"
+    r"OBJECT|BUNIT|BACK(MEAN|SIG|SUBF)|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT|SUM|FLAG|LAYR|SATL)"
 )
 
 
@@ -34,14 +33,8 @@ def is_flat(config: Config) -> bool:
     return config["CELESTIAL_TYPE"] == "PIXEL" or config["PROJECTION_TYPE"] == "NONE"
 
 
-def stacks_flags(config: Config) -> bool:
-    """Whether the inputs are bit masks. These take no weight maps, which would hide the very pixels they flag."""
-    return config["COMBINE_TYPE"] in BITWISE or "FLAGS" in config["RESAMPLING_TYPE"]
-
-
-def _plane(hdu: Hdu) -> Plane:
-    assert hdu.plane is not None
-    return hdu.plane
+def _kinds(hdus: Sequence[Hdu]) -> str:
+    return ", ".join(sorted({selection.kind_of(hdu) for hdu in hdus})[:6])
 
 
 def _second_stage(frame: Frame) -> Frame:
@@ -57,31 +50,24 @@ def _second_stage(frame: Frame) -> Frame:
 class _Finder:
     def __init__(self, config: Config, remarks: Remarks, *, marked_too: bool) -> None:
         self.config, self.remarks, self.marked_too = config, remarks, marked_too
-        self._last_scanned: dict[str, list[Hdu]] = {}
-        self._mask_owners: dict[str, str] = {}
-
-    def _scan(self, path: str) -> list[Hdu]:
-        """One weight map often serves every frame, so the last few files are remembered."""
-        if not (hdus := self._last_scanned.pop(path, None)):
-            hdus = scan(path)
-            damage.remark_on_file(path, hdus, self.remarks)
-        self._last_scanned = dict([*self._last_scanned.items(), (path, hdus)][-4:])
-        return hdus
-
-    def _is_first_stage(self, header: Header) -> bool:
-        return "COMIN1" in header and not self.config["RESAMPLE"]
+        self.search = CompanionSearch(config, remarks)
 
     def _sky_images(self, path: str, hdus: list[Hdu], selector: str) -> list[Hdu]:
         images = selection.select(path, hdus, selector)
         if selector:
             return images
         sky = [hdu for hdu in images if not selection.is_auxiliary(hdu)]
-        kinds = ", ".join(sorted({selection.kind_of(hdu) for hdu in images if hdu not in sky})[:6])
-        if kinds and sky:
-            self.remarks.warn(path, f"leaving out the planes {kinds}, which are not sky; FILE[NAME] chooses planes")
-        elif kinds and self.config["COMBINE_TYPE"] in ("CLIPPED", "WEIGHTED", "MEDIAN", "AVERAGE"):
-            self.remarks.warn(path, f"stacking {kinds}, which by its name is not an image of the sky")
+        if not sky and self.config["COMBINE_TYPE"] in ("CLIPPED", "WEIGHTED", "MEDIAN", "AVERAGE"):
+            self.remarks.warn(path, f"stacking {_kinds(images)}, which by its name is not an image of the sky")
         return sky or images
+
+    def _warn_of_other_planes(self, file: InputFile, found: Sequence[Companions]) -> None:
+        """Unless WEIGHT_TYPE AUTO or FLAG_SUFFIX shows that the user knows what these are."""
+        images = selection.images_of(file.hdus)
+        others = [hdu for hdu in images if hdu not in file.chosen and not selection.is_lookup_table(hdu)]
+        if others and not any(one.convention or one.flags for one in found):
+            advice = "which are not sky; FILE[NAME] chooses planes"
+            self.remarks.warn(file.path, f"leaving out the planes {_kinds(others)}, {advice}")
 
     def _blocks(self, path: str, index: int, chosen: list[Hdu], hdus: list[Hdu]) -> tuple[str | None, list[Header]]:
         suffix, folder = self.config["HEADER_SUFFIX"], self.config["HEADER_DIR"]
@@ -92,47 +78,6 @@ class _Finder:
         if not name:
             return None, [{}] * len(chosen)
         return name, selection.pair_blocks(chosen, hdus, head.read_blocks(name), name)
-
-    def _partners(self, name: str, chosen: list[Hdu], hdus: list[Hdu], keyword: str) -> list[Hdu]:
-        path, selector = split_selector(name)
-        offered = selection.select(path, self._scan(path), selector)
-        try:
-            paired = selection.pair_images(chosen, hdus, offered, name)
-        except SwarpClipError as error:
-            raise SwarpClipError(f"{error} in {_plane(chosen[0]).name.rpartition('[')[0]}; check {keyword}") from None
-        for own, other in zip(map(_plane, chosen), map(_plane, paired), strict=True):
-            if own.shape != other.shape:
-                sizes = [f"{plane.name} is {plane.shape[1]}x{plane.shape[0]}" for plane in (other, own)]
-                raise SwarpClipError(f"{sizes[0]} but {sizes[1]}; check {keyword}")
-        return paired
-
-    def _weights(self, path: str, index: int, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Hdu | None]:
-        if not self.config.nth("WEIGHT_TYPE", index).startswith("MAP_") or stacks_flags(self.config):
-            return [None] * len(chosen)
-        if name := self.config.nth("WEIGHT_IMAGE", index):
-            return self._partners(name, chosen, hdus, "WEIGHT_IMAGE")
-        suffix = self.config["WEIGHT_SUFFIX"]
-        name = names.find_companion(path, suffix)
-        if name is None and self._is_first_stage(chosen[0].header):
-            name = names.find_companion(path, ".weight.fits")
-        if name is None:
-            expected = names.stem(path) + suffix
-            raise SwarpClipError(f"{expected}: no such weight map for {path}; check WEIGHT_SUFFIX or WEIGHT_TYPE")
-        return self._partners(name, chosen, hdus, "WEIGHT_SUFFIX")
-
-    def _masks(self, path: str, chosen: list[Hdu], hdus: list[Hdu]) -> Sequence[Hdu | None]:
-        folder = self.config["MASK_DIR"]
-        suffix = self.config["MASK_SUFFIX"] or (names.MASK_SUFFIX if folder else "")
-        if not suffix or (folder and self.config["COMBINE_TYPE"] == "FILTERED"):  # Which writes its masks there.
-            return [None] * len(chosen)
-        name = provenance.latest_mask(path, _plane(chosen[0]), suffix, folder)
-        if name is None:
-            expected = names.companion_paths([path], suffix, folder)[0]
-            raise SwarpClipError(f"{expected}: no such mask for {path}; run maskmap, or check MASK_SUFFIX and MASK_DIR")
-        owner = self._mask_owners.setdefault(os.path.abspath(name), path)
-        if not os.path.samefile(owner, path):
-            raise SwarpClipError(f"{name} would be the mask of both {owner} and {path}; check MASK_DIR")
-        return self._partners(name, chosen, hdus, "MASK_SUFFIX")
 
     def _photometry(self, name: str, header: Header, index: int, kind: str) -> float:
         """A card's number, or the default for a card that is absent or says that the value is unknown."""
@@ -152,7 +97,7 @@ class _Finder:
         return value
 
     def _frame(self, path: str, index: int, hdu: Hdu, header: Header) -> Frame:
-        plane, config = _plane(hdu), self.config
+        plane, config = plane_of(hdu), self.config
         if any(length > 1 for length in hdu.axes[2:]):
             self.remarks.warn(plane.name, "only the first plane of this cube is used; FILE[plane=n] chooses another")
         if is_flat(config):
@@ -175,22 +120,39 @@ class _Finder:
             saturation=self._photometry(plane.name, header, index, "SATLEV"),
             exposure=next(filter(None, exposures), 0.0),
             start=metadata.start_mjd(header),
-            resampled=self._is_first_stage(header),
+            resampled=is_first_stage(header, self.config),
             cards={key: value for key, value in header.items() if key in copied or _FIRST_STAGE_KEYS.fullmatch(key)},
             scaled=bool(metadata.lenient_number(header, config["FSCALE_KEYWORD"].upper()))
             or not config.is_default("FSCALE_DEFAULT"),
+            saturation_known=metadata.lenient_number(header, config["SATLEV_KEYWORD"].upper()) is not None
+            or not config.is_default("SATLEV_DEFAULT"),
             extra_axes=metadata.extra_axes(header, hdu.axes),
         )
 
     def _is_wanted(self, hdu: Hdu, header: Header) -> bool:
         if self.marked_too or header.get("USEFRAME") is not False:
             return True
-        self.remarks.note(_plane(hdu).name, "left out, since USEFRAME = F")
+        self.remarks.note(plane_of(hdu).name, "left out, since USEFRAME = F")
         return False
+
+    def _with_companions(self, frame: Frame, found: Companions, own_header: Header) -> Frame:
+        frame = replace(
+            frame,
+            weight=found.weight.plane if found.weight else None,
+            flags=found.flags,
+            options=replace(frame.options, weight_type=found.weight_type),
+            convention=found.convention.name if found.convention else "",
+            source_noise=bool(found.weight and found.convention and found.convention.source_noise),
+        )
+        if found.mask is None:
+            return frame
+        mask, identity = plane_of(found.mask), provenance.identity_of(own_header)
+        origin = provenance.mask_origin(mask.name, found.mask.header, identity, frame.astrometry, frame.shape)
+        return replace(frame, mask=mask, mask_origin=origin)
 
     def frames(self, argument: str, index: int) -> list[Frame]:
         path, selector = split_selector(argument)
-        hdus = self._scan(path)
+        hdus = self.search.scan(path)
         chosen = self._sky_images(path, hdus, selector)
         head_name, blocks = self._blocks(path, index, chosen, hdus)
         wanted = [
@@ -198,30 +160,23 @@ class _Finder:
         ]
         if not any(wanted):
             return []
-        weights, masks = self._weights(path, index, chosen, hdus), self._masks(path, chosen, hdus)
-        frames = []
-        for hdu, block, weight, mask in itertools.compress(zip(chosen, blocks, weights, masks, strict=True), wanted):
+        file = InputFile(path, index, hdus, chosen)
+        companions, frames = self.search.find(file), []
+        if not selector:
+            self._warn_of_other_planes(file, companions)
+        for hdu, block, found in itertools.compress(zip(chosen, blocks, companions, strict=True), wanted):
             header = metadata.with_inherited(hdu, hdus[0], only_image=len(chosen) == 1)
             if head.keeps_old_distortion(header, block):
                 self.remarks.warn(str(head_name), "has no PV terms, so the image's own stay in force, as in SWarp")
-            with blaming(_plane(hdu).name + (f" with {head_name}" if head_name else "")):
+            if cards.word(header, "TELESCOP") == "JWST" and "A_ORDER" in header and "CTYPE1" not in block:
+                self.remarks.note(path, "positions come from the header's SIP approximation to JWST's distortion")
+            with blaming(plane_of(hdu).name + (f" with {head_name}" if head_name else "")):
                 header = with_tables(head.overlay(header, block) if block else header, hdu, hdus)
                 frame = self._frame(path, index, hdu, header)
             for message in repeated_cards(hdu, block):
                 self.remarks.warn(frame.name, message)
-            frame = replace(
-                frame,
-                weight=weight.plane if weight else None,
-                mask=mask.plane if mask else None,
-                head=head_name,
-                selector=selector,
-                registered="CTYPE1" in block,
-            )
-            if mask:
-                identity = provenance.identity_of(hdus[0].header | hdu.header)
-                origin = provenance.mask_origin(_plane(mask).name, mask.header, identity, frame.astrometry, frame.shape)
-                frame = replace(frame, mask_origin=origin)
-            frames.append(_second_stage(frame))
+            frame = replace(frame, head=head_name, selector=selector, registered="CTYPE1" in block)
+            frames.append(_second_stage(self._with_companions(frame, found, hdus[0].header | hdu.header)))
         if not selector and len({frame.grid for frame in frames}) < len(frames):
             self.remarks.warn(path, "several images share one WCS; if some are masks or variances, choose with FILE[n]")
         return frames

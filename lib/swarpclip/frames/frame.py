@@ -7,6 +7,7 @@ from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.swarp.config import Config
+from swarpclip.frames.flags import FlagPlane
 from swarpclip.frames.provenance import MaskOrigin
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.geometry.grid import Grid
@@ -69,6 +70,10 @@ class Frame:
     mask_origin: MaskOrigin | None = None  # If the mask is one of maskmap's.
     selector: str = ""  # What stood in brackets after the name.
     registered: bool = False  # Whether its text header places it, on the sky or in pixel coordinates.
+    flags: FlagPlane | None = None
+    convention: str = ""  # The archive's, if WEIGHT_TYPE AUTO has followed one; `options` have the real WEIGHT_TYPE.
+    source_noise: bool = False  # Whether that convention says that its map includes the sources' own noise.
+    saturation_known: bool = False  # Whether a card or the user gave `saturation`; SWarp's default is no real level.
 
     @property
     def name(self) -> str:
@@ -85,7 +90,9 @@ class Frame:
     @property
     def paths(self) -> list[str]:
         """Every file that is read for it."""
-        planes = [plane.path for plane in (self.image, self.weight, self.mask) if plane]
+        planes = [
+            plane.path for plane in (self.image, self.weight, self.mask, self.flags and self.flags.plane) if plane
+        ]
         return [*planes, self.head] if self.head else planes
 
     def record(self, footprint: Box) -> FrameRecord:

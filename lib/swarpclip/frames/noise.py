@@ -51,7 +51,7 @@ class Noise:
 def raw_reader(frame: Frame) -> FrameReader:
     """The frame as it is stored, with the weights of its map on an arbitrary scale."""
     if frame.weight is None:
-        return FrameReader(frame.image, mask=frame.mask)
+        return FrameReader(frame.image, mask=frame.mask, flags=frame.flags)
     kind = frame.options.weight_type
     typical = typical_value(frame.weight, kind)
     if not typical:
@@ -59,7 +59,8 @@ def raw_reader(frame: Frame) -> FrameReader:
     scale = 1.0 if 1e-8 < typical < 1e8 else 2.0 ** -round(math.log2(max(typical, 1e-300)))
     threshold = bad_threshold(kind, typical, frame.options.weight_threshold)
     weight = (typical * scale) ** WEIGHT_POWERS[kind]
-    return FrameReader(frame.image, frame.weight, frame.mask, kind, scale, min(threshold * scale, 3e38), weight)
+    threshold = min(threshold * scale, 3e38)
+    return FrameReader(frame.image, frame.weight, frame.mask, kind, scale, threshold, weight, flags=frame.flags)
 
 
 def map_weight_unit(reader: FrameReader) -> float:

@@ -8,6 +8,7 @@ from swarpclip.arrays import Array, Box, Image, Mask
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.fits.pixels import read_flags, read_into
 from swarpclip.frames.digest import PixelDigest
+from swarpclip.frames.flags import FlagPlane
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.kernels import weights as kernels
 from swarpclip.stacking.sky import Surface
@@ -38,6 +39,7 @@ class FrameReader:
     weight_scale: float = 1.0
     interpolate: bool = False
     zero_is_missing: bool = False
+    flags: FlagPlane | None = None  # Pixels with a bad one have no weight.
 
     def read_mask(self, box: Box, shape: tuple[int, int]) -> Image | None:
         if self.mask is None:
@@ -58,6 +60,8 @@ class FrameReader:
             digest.add(box, image)
         if self.zero_is_missing:
             np.copyto(image, np.nan, where=image == 0)
+        if self.flags:
+            np.copyto(image[:, : box.width], np.nan, where=self.flags.flagged(box))
         if self.sky:
             self.sky.subtract_from(image, box)
         if self.weight:

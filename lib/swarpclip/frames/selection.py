@@ -11,7 +11,8 @@ from swarpclip.reporting import counted
 
 _NOT_SKY = re.compile(
     r"(?:^|[^A-Z])(?:MASKS?|MSK|BPM|DQ|DQMASK|QUAL(?:ITY)?|FLAGS?|FLG|I?VAR|INVVAR|VARIANCE|ERR|ERRORS?|RMS|SIGMA|UNC"
-    r"|UNCERT(?:AINTY)?|STAT|NOISE|WHT|WGT|WT|WTMAP|WEIGHTS?|CTX|CON|SAMP|TIME|AREA|EXPMAP|WCSDVARR|D2IMARR)(?:$|[^A-Z])"
+    r"|UNCERT(?:AINTY)?|STAT|NOISE|WHT|WGT|WT|WTMAP|WEIGHTS?|CTX|CON|SAMP|TIME|AREA|EXPMAP|WCSDVARR|D2IMARR|PSFIMAGE)"
+    r"(?:$|[^A-Z])"
 )
 
 
@@ -26,6 +27,11 @@ def kind_of(hdu: Hdu) -> str:
 def is_auxiliary(hdu: Hdu) -> bool:
     """Whether its name says that an image is a mask, a variance or the like."""
     return any(_NOT_SKY.search(name) for name in (kind_of(hdu), hdu.name))
+
+
+def is_lookup_table(hdu: Hdu) -> bool:
+    """Whether an image is part of another's WCS."""
+    return hdu.name in ("WCSDVARR", "D2IMARR")
 
 
 def select(path: str, hdus: Sequence[Hdu], selector: str) -> list[Hdu]:

@@ -53,14 +53,17 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("TILE_COMPRESS", "bool", "N", "Write NAME.fz instead of NAME: Rice compression, lossy for the stack"),
     ),
     "Weights and masks": (
-        K("WEIGHT_TYPE", "choice", "NONE", "Source of each pixel's variance", "file",
-          "NONE BACKGROUND MAP_RMS MAP_VARIANCE MAP_WEIGHT", short=True),
+        K("WEIGHT_TYPE", "choice", "NONE", "Source of each pixel's variance; AUTO takes errors and flags from the "
+          "planes of an archive's file", "file", "NONE BACKGROUND MAP_RMS MAP_VARIANCE MAP_WEIGHT AUTO", short=True),
         K("RESCALE_WEIGHTS", "bool", "Y", "Scale weight and variance maps to the measured sky noise", "file"),
         K("WEIGHT_SUFFIX", "text", ".weight.fits", "Finds the weight map of an input", short=True),
         K("WEIGHT_IMAGE", "text", "", "Weight maps, instead of WEIGHT_SUFFIX: one for all inputs or one each", "file",
           short=True),
         K("WEIGHT_THRESH", "float", "", "Weights up to this, or variances and RMS from this up, mark bad pixels",
           "file", low=0),
+        K("FLAG_SUFFIX", "text", "", "If set, finds the plane of flags of an input; .fits[DQ] is one in the same file"),
+        K("FLAG_BITS", "text", "", "The flags that mark bad pixels, as values (4,16 or 20) or names; after ~, all "
+          "others. Without it, those of the archive, or else all", "list"),
         K("MASK_SUFFIX", "text", "", "If set, finds the mask of an input (1 = keep, 0 = masked)", short=True),
         K("MASK_DIR", "text", "", "Folder of the masks, if they are not beside the inputs; FILTERED keeps its "
           "masks there"),

@@ -26,6 +26,7 @@ from swarpclip.stars.departures import Departure
 
 _UNWEIGHTED = ("SUM", "AVERAGE", "MIN", "MAX", *OF_WEIGHTS)
 _NO_ERROR = 1e-6  # Pixels. A smaller error of position could not show in float32 values.
+_COSTLY = 1 / 3  # Of a frame. If four frames each lose this much, 1% of the stack is empty.
 
 
 @dataclass(frozen=True)
@@ -155,12 +156,26 @@ def _weighted(done: Calibration, reader: FrameReader, measured: noise.Noise, req
     return replace(done, reader=reader, weight_sigma=done.sigma, blank=measured.constant)
 
 
+def _cost_of_flags(frame: Frame, method: StackMethod) -> list[str]:
+    """An interpolated value needs every pixel under the kernel, so scattered flags take far more than themselves."""
+    if frame.flags is None or frame.options.interpolate or max(method.taps) <= 2:
+        return []
+    flagged, lost = frame.flags.shares(method.taps)
+    if lost - flagged < _COSTLY:
+        return []
+    return [
+        f"its flags take about {round(lost, 1):.0%} of it from the stack, as each costs the kernel's whole width; use "
+        "RESAMPLING_TYPE DRIZZLE or INTERPOLATE Y, or fewer FLAG_BITS"
+    ]
+
+
 def calibrate(request: Request) -> Calibration:
     frame, placement = request.frame, place(request)
     if placement.resampling is None:
         return Calibration(placement, remarks=["not used, since it misses the output grid"])
-    damage = pixel_damage(frame.image, frame.weight, frame.mask)
-    return replace(_measured(request, placement), damage=damage)
+    damage = pixel_damage(frame.image, frame.weight, frame.mask, frame.flags.plane if frame.flags else None)
+    done = _measured(request, placement)
+    return replace(done, damage=damage, remarks=done.remarks + _cost_of_flags(frame, request.method))
 
 
 def _measured(request: Request, placement: Placement) -> Calibration:

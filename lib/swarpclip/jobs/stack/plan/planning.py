@@ -10,8 +10,9 @@ from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.keywords import KERNEL_TAPS
+from swarpclip.frames.companions import stacks_flags
 from swarpclip.frames.consistency import check_headers, is_stack
-from swarpclip.frames.finding import find_frames, is_flat, stacks_flags
+from swarpclip.frames.finding import find_frames, is_flat
 from swarpclip.frames.frame import Frame
 from swarpclip.geometry.astrometry import check_usable
 from swarpclip.geometry.grid import Grid
@@ -29,7 +30,7 @@ _NEEDS = (
     ("BACK_DEFAULT", "BACK_TYPE", ("MANUAL",)),
     ("WEIGHT_IMAGE", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
     ("WEIGHT_SUFFIX", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
-    ("WEIGHT_THRESH", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
+    ("WEIGHT_THRESH", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE", "AUTO")),
     ("CLIP_WRITELOG", "COMBINE_TYPE", ("CLIPPED", "FILTERED")),
 )
 
@@ -102,6 +103,8 @@ def _check_keywords(config: Config) -> None:
         raise SwarpClipError("RESAMPLE N with COMBINE N leaves nothing to do")
     if stacks_flags(config) and not config.is_default("WEIGHT_TYPE"):
         log.info("WEIGHT_TYPE has no effect on bit masks")
+    if stacks_flags(config) and config["FLAG_SUFFIX"]:
+        log.info("FLAG_SUFFIX has no effect on bit masks")
     for name, switch, values in _NEEDS:
         if not config.is_default(name) and not set(config.text(switch).split(",")) & set(values):
             log.warning("%s has no effect without %s %s", name, switch, " or ".join(values))
