@@ -11,15 +11,12 @@ from collections.abc import Callable, Iterator, Mapping
 from types import FrameType
 from typing import Any, NoReturn
 
-from swarpclip.cli.startup import stop_quietly_on_interrupt
 from swarpclip.errors import SwarpClipError, describe
 from swarpclip.formats.outputs import recording
 from swarpclip.reporting import log, printable, show_progress, some
 from swarpclip.version import DATE, VERSION
 
 ERROR_STATUS = 2
-
-stop_quietly_on_interrupt()
 
 
 class _Prefixed(logging.Formatter):

@@ -5,7 +5,7 @@ import math
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -113,11 +113,15 @@ def _stored_bytes(content: Extent, table: TileTable, number: int, column: str = 
     return content.read(table.heap + position, size)
 
 
-def unquantised(content: Extent, table: TileTable, plane: Plane, number: int, count: int) -> Array:
-    """A tile that is kept outside COMPRESSED_DATA, as those of one value are."""
-    packed = _stored_bytes(content, table, number, "GZIP_COMPRESSED_DATA")
-    raw = _inflated(packed, count) if packed else _stored_bytes(content, table, number, "UNCOMPRESSED_DATA")
-    return _numbers(raw, count, real=plane.bitpix < 0 or table.scaling is not None)
+def unquantised(content: Extent, table: TileTable, plane: Plane, numbers: Iterable[int], count: int) -> Iterator[Array]:
+    """Tiles that are kept outside COMPRESSED_DATA, as those of one value are. An empty margin repeats the same one."""
+    last, values = b"", np.empty(0)
+    for number in numbers:
+        packed = _stored_bytes(content, table, number, "GZIP_COMPRESSED_DATA")
+        if packed != last or not packed:
+            raw = _inflated(packed, count) if packed else _stored_bytes(content, table, number, "UNCOMPRESSED_DATA")
+            last, values = packed, _numbers(raw, count, real=plane.bitpix < 0 or table.scaling is not None)
+        yield values
 
 
 def _codes(content: Extent, table: TileTable, plane: Plane, number: int, count: int) -> Array:
@@ -148,8 +152,9 @@ def decode(content: Extent, table: TileTable, plane: Plane, numbers: Sequence[in
         found = iter(_hcompress([_stored_bytes(content, table, number) for number in coded], shape, table))
     else:
         found = (_codes(content, table, plane, number, count) for number in coded)
+    others = unquantised(content, table, plane, [number for number in numbers if not sizes[number]], count)
     for number in numbers:
-        values = next(found) if sizes[number] else unquantised(content, table, plane, number, count)
+        values = next(found if sizes[number] else others)
         if sizes[number] and table.scaling is not None:
             codes, values = values.astype(np.int32), np.empty(count, "f4" if plane.bitpix == -32 else "f8")
             table.dequantise(codes[None], number, 0, count, values[None])

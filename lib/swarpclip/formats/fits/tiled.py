@@ -1,6 +1,7 @@
 """Tile-compressed images: Rice-coded rows are read in place, and every other kind is unpacked once."""
 
-import itertools
+import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from swarpclip.arrays import Array, Box
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits import tile_codecs
-from swarpclip.formats.fits.hdus import Plane
+from swarpclip.formats.fits.hdus import PIXEL_TYPES, Plane
 from swarpclip.formats.fits.storage import Extent, remembered, unpacked
 from swarpclip.formats.fits.tile_table import DAMAGED, TileTable
 from swarpclip.kernels import rice
 from swarpclip.workspace import work_array
 
+_STRIP_PIXELS = 1 << 20
 _WIDEST_ROW = 1 << 24  # Pixels; a mark holds its position in 31 bits.
 
 
@@ -53,12 +55,14 @@ def read_rice(content: Extent, table: TileTable, plane: Plane, box: Box, out: Ar
         np.copyto(out, codes, casting="unsafe")
     else:
         table.dequantise(codes, first, box.x0, box.x1, out)
-    for y in np.flatnonzero(extents[:, 0] == 0).tolist():
-        out[y, : box.width] = tile_codecs.unquantised(content, table, plane, first + y, plane.shape[1])[box.x0 : box.x1]
+    others = np.flatnonzero(extents[:, 0] == 0)
+    rows = tile_codecs.unquantised(content, table, plane, (first + others).tolist(), plane.shape[1])
+    for y, values in zip(others.tolist(), rows, strict=True):
+        out[y, : box.width] = values[box.x0 : box.x1]
 
 
 def _strips(content: Extent, table: TileTable, plane: Plane) -> Iterator[bytes]:
-    """Each row of tiles. In a cube these may be several planes deep."""
+    """A few rows of tiles at a time. In a cube these may be several planes deep."""
     place = np.unravel_index(plane.layer, table.axes[:1:-1] or (1,))[::-1]
     deeper = list(zip(map(int, place), table.axes[2:], table.tile[2:], table.counts[2:], strict=False))[::-1]
     first = 0
@@ -66,15 +70,19 @@ def _strips(content: Extent, table: TileTable, plane: Plane) -> Iterator[bytes]:
         first = first * count + index // side
     depths = [min(side, length - index // side * side) for index, length, side, _ in deeper]
     inside = tuple(index % side for index, _, side, _ in deeper)
-    (height, width), (across, down) = plane.shape, table.counts[:2]
-    widths = [min(table.tile[0], width - x) for x in range(0, width, table.tile[0])]
-    for row, y in enumerate(range(0, height, table.tile[1])):
-        start, tiles = (first * down + row) * across, list[Array]()
-        for side, columns in itertools.groupby(range(across), widths.__getitem__):
-            shape = *depths, min(table.tile[1], height - y), side
-            tiles += tile_codecs.decode(content, table, plane, [start + column for column in columns], shape)
-        strip = np.hstack([tile[inside] for tile in tiles])
-        yield strip.astype(strip.dtype.newbyteorder(">")).tobytes()
+    whole, (wide, high), (across, down) = Box.of_shape(plane.shape), table.tile[:2], table.counts[:2]
+    for strip in whole.tiles(whole.width, high * max(_STRIP_PIXELS // (high * whole.width * math.prod(depths)), 1)):
+        by_shape = defaultdict(list)
+        for box in strip.tiles(wide, high):
+            by_shape[box.shape].append(box)
+        pixels = np.empty(strip.shape, ">" + PIXEL_TYPES[plane.bitpix])
+        for shape, boxes in by_shape.items():
+            numbers = [(first * down + box.y0 // high) * across + box.x0 // wide for box in boxes]
+            for box, tile in zip(
+                boxes, tile_codecs.decode(content, table, plane, numbers, (*depths, *shape)), strict=True
+            ):
+                pixels[box.within(strip)] = tile[inside]
+        yield pixels.tobytes()
 
 
 def unpack(content: Extent, table: TileTable, plane: Plane) -> Extent:
