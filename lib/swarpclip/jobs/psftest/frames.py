@@ -72,7 +72,7 @@ def _measure_all(frames: Sequence[Frame], sky: Sky | None, threads: int) -> tupl
     poor = [frame.name for frame in frames if id(frame) not in done]
     few = f"fewer than {FEWEST_STARS} bright, unsaturated stars"
     if len(chips) < min(len(frames), 2):
-        raise SwarpClipError(f"{some(poor)}: {few}; give PSFEx models instead")
+        raise SwarpClipError(f"{some(poor)}: {few}; give PSFEx models, or use COMBINE_TYPE FILTERED")
     if poor:
         log.warning("not tested, since they have %s: %s", few, some(poor))
     return chips, poor
