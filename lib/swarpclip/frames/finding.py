@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats import names
+from swarpclip.formats import names, units
 from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.fits.hdus import Hdu
@@ -16,10 +16,11 @@ from swarpclip.formats.text import split_selector
 from swarpclip.formats.wcs.lookups import with_tables
 from swarpclip.formats.wcs.reading import flat_astrometry, read_astrometry
 from swarpclip.formats.wcs.unused import repeated_cards
-from swarpclip.frames import consistency, metadata, provenance, selection
+from swarpclip.frames import consistency, descriptions, metadata, photometry, provenance, selection
 from swarpclip.frames.arguments import exposures
-from swarpclip.frames.companions import Companions, CompanionSearch, InputFile, is_first_stage, plane_of
+from swarpclip.frames.companions import Companions, CompanionSearch, InputFile, is_first_stage, plane_of, stacks_flags
 from swarpclip.frames.frame import FileOptions, Frame
+from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.limits import MAX_FRAMES
 from swarpclip.reporting import Remarks, some
 
@@ -96,29 +97,42 @@ class _Finder:
             return default
         return value
 
+    def _astrometry(self, name: str, header: Header) -> Astrometry:
+        if is_flat(self.config):
+            return flat_astrometry(header)
+        try:
+            return read_astrometry(header, lambda message: self.remarks.warn(name, message))
+        except SwarpClipError as error:
+            if not self.marked_too:
+                raise
+            # Half a WCS must not stop matchframes, which is the cure.
+            self.remarks.warn(name, f"taken to have no WCS, since {str(error).partition(';')[0]}")
+            return flat_astrometry({})
+
     def _frame(self, path: str, index: int, hdu: Hdu, header: Header) -> Frame:
         plane, config = plane_of(hdu), self.config
         if any(length > 1 for length in hdu.axes[2:]):
             self.remarks.warn(plane.name, "only the first plane of this cube is used; FILE[plane=n] chooses another")
-        if is_flat(config):
-            astrometry = flat_astrometry(header)
-        else:
-            astrometry = read_astrometry(header, lambda message: self.remarks.warn(plane.name, message))
-        copied = {*metadata.cards_named(config["COPY_KEYWORDS"], header), *consistency.KEYS}
-        exposures = (metadata.lenient_number(header, key) for key in ("EXPTIME", "ORIGEXPT"))
-        return Frame(
+        copied = {*metadata.cards_named(config["COPY_KEYWORDS"], header), *consistency.KEYS, *photometry.KEYS}
+        copied |= {config["ZP_KEYWORD"].upper(), *filter(descriptions.is_inheritable, header)}
+        times = (metadata.lenient_number(header, key) for key in ("EXPTIME", "ORIGEXPT", "EFFEXPTM", "XPOSURE"))
+        exposure = next(filter(None, times), 0.0)
+        frame = Frame(
             file=path,
             file_index=index,
             image=plane,
             weight=None,
             mask=None,
             head=None,
-            astrometry=astrometry,
+            astrometry=self._astrometry(plane.name, header),
             options=FileOptions.of(config, index),
             flux_scale=self._photometry(plane.name, header, index, "FSCALE"),
             gain=self._photometry(plane.name, header, index, "GAIN"),
             saturation=self._photometry(plane.name, header, index, "SATLEV"),
-            exposure=next(filter(None, exposures), 0.0),
+            exposure=exposure,
+            middle=metadata.middle_mjd(header, exposure),
+            unit=units.standard(str(header.get("BUNIT", ""))),
+            area_correction=config["FSCALASTRO_TYPE"],
             start=metadata.start_mjd(header),
             resampled=is_first_stage(header, self.config),
             cards={key: value for key, value in header.items() if key in copied or _FIRST_STAGE_KEYS.fullmatch(key)},
@@ -128,6 +142,9 @@ class _Finder:
             or not config.is_default("SATLEV_DEFAULT"),
             extra_axes=metadata.extra_axes(header, hdu.axes),
         )
+        if config.as_swarp or not config["RESAMPLE"] or frame.area_correction != "FIXED":
+            return frame
+        return replace(frame, centre_share=photometry.centre_share(frame, header, self.remarks))
 
     def _is_wanted(self, hdu: Hdu, header: Header) -> bool:
         if self.marked_too or header.get("USEFRAME") is not False:
@@ -195,5 +212,7 @@ def find_frames(arguments: Sequence[str], config: Config, *, marked_too: bool = 
         raise SwarpClipError(
             f"{some(arguments)}: every frame is marked USEFRAME = F; the text headers give the reasons"
         )
+    if not stacks_flags(config):
+        frames = photometry.on_one_scale(frames, config, remarks)
     remarks.report()
     return frames

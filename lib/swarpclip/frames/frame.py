@@ -64,7 +64,7 @@ class Frame:
     exposure: float
     start: float | None  # Modified Julian date.
     resampled: bool  # Whether this is a second stage, and the frame comes from a first: ours or SWarp's.
-    cards: Header  # The few cards needed later: COPY_KEYWORDS, those of a first stage, and `consistency.KEYS`.
+    cards: Header  # The few cards needed later: COPY_KEYWORDS, those of a first stage, and those of its photometry.
     extra_axes: tuple[int, Header]
     scaled: bool = False  # Whether its flux scale was given, and is not 1 for want of one.
     mask_origin: MaskOrigin | None = None  # If the mask is one of maskmap's.
@@ -74,6 +74,11 @@ class Frame:
     convention: str = ""  # The archive's, if WEIGHT_TYPE AUTO has followed one; `options` have the real WEIGHT_TYPE.
     source_noise: bool = False  # Whether that convention says that its map includes the sources' own noise.
     saturation_known: bool = False  # Whether a card or the user gave `saturation`; SWarp's default is no real level.
+    unit: str = ""  # Of its values after `flux_scale`, as astropy spells it; empty if unknown.
+    zero_point: float | None = None  # The magnitude of a flux of 1, after `flux_scale`.
+    area_correction: str = "FIXED"  # FSCALASTRO_TYPE; NONE for a surface brightness, unless the user gave another.
+    centre_share: float = 1.0  # The area of its central pixel, over that of the pixel that its values are fluxes in.
+    middle: float | None = None  # Of the exposure, as a modified Julian date.
 
     @property
     def name(self) -> str:

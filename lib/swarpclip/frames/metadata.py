@@ -51,9 +51,21 @@ def cards_named(names: Iterable[str], header: Header) -> list[str]:
 
 def start_mjd(header: Header) -> float | None:
     """The modified Julian date at which an exposure began, if the header gives one."""
-    if (mjd := lenient_number(header, "MJD-OBS")) is not None:
-        return mjd
-    text = cards.word(header, "DATE-OBS")
+    mjd = lenient_number(header, "MJD-OBS")
+    return _date(header, "DATE-OBS") if mjd is None else mjd
+
+
+def middle_mjd(header: Header, exposure: float) -> float | None:
+    """The same for the middle of an exposure of this many seconds."""
+    stated = (lenient_number(header, key) for key in ("MJD-AVG", "MJD-MID", "EXPMID"))
+    if middle := next(filter(None, stated), None) or _date(header, "DATE-AVG"):
+        return middle
+    start = start_mjd(header)
+    return None if start is None else start + exposure / 2 / 86400
+
+
+def _date(header: Header, key: str) -> float | None:
+    text = cards.word(header, key)
     if match := re.match(r"(\d{4})-(\d\d?)-(\d\d?)", text):
         year, month, day = map(int, match.groups())
     elif match := re.match(r"(\d\d)/(\d\d)/(\d\d)$", text):

@@ -40,10 +40,10 @@ def test_models_without_noise_are_stacked_with_equal_weights(kind):
 
 
 def test_copy_keywords_takes_names_as_swarp_does():
-    write_noise("a.fits", INSTRUME="CAM", FILTER1="x", FILTER2="y", EXPOSURE=3, TELESCOP="T")
-    options = "a.fits -COPY_KEYWORDS INSTRUMENT,FILTER?,EXPOS"
+    write_noise("a.fits", PROGRAMM="CAM", SENSOR1="x", SENSOR2="y", EXPOSURE=3, OBSERVER="T")
+    options = "a.fits -COPY_KEYWORDS PROGRAMME,SENSOR?,EXPOS"
     mine, theirs = ours(options).header, swarp(options).header
-    keys = "INSTRUME", "FILTER1", "FILTER2", "EXPOSURE", "TELESCOP"
+    keys = "PROGRAMM", "SENSOR1", "SENSOR2", "EXPOSURE", "OBSERVER"
     assert [mine.get(key) for key in keys] == [theirs.get(key) for key in keys] == ["CAM", "x", None, None, None]
 
 

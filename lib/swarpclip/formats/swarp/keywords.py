@@ -113,10 +113,14 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
     ),
     "Photometry": (
         K("FSCALASTRO_TYPE", "choice", "FIXED", "Correction for pixel area: at the frame's centre, at each pixel, or "
-          "none", choices="FIXED VARIABLE NONE", short=True),
+          "none. If not given, it is NONE for frames whose BUNIT is a surface brightness",
+          choices="FIXED VARIABLE NONE", short=True),
         K("FSCALE_KEYWORD", "text", "FLXSCALE", "Card with the factor that brings a frame to the common flux scale",
           short=True),
         K("FSCALE_DEFAULT", "float", "1.0", "The factor, without that card", "file", short=True),
+        K("ZP_KEYWORD", "text", "", "If set, the card with the magnitude of a flux of 1, or HST's PHOTFLAM, which "
+          "gives the factors instead"),
+        K("ZP_OUT", "float", "", "The zero point of the stack; without it, the frames' median", low=-90, high=90),
         K("GAIN_KEYWORD", "text", "GAIN", "Card with the gain in electrons per count", short=True),
         K("GAIN_DEFAULT", "float", "0.0", "The gain, without that card; 0 means no source noise", "file", low=0,
           short=True),

@@ -11,6 +11,7 @@ from swarpclip.formats.fits.damage import pixel_damage
 from swarpclip.frames import noise
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.metadata import lenient_number
+from swarpclip.frames.photometry import contradiction
 from swarpclip.frames.reader import FrameReader
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.geometry.grid import Grid
@@ -91,14 +92,15 @@ def place(request: Request) -> Placement:
         ratio = float(middle(exact.area(*frame.astrometry.to_pixels_of(grid.astrometry, *near))))
         if not 0 < ratio < math.inf:
             ratio = (grid.astrometry.pixel_scale(*grid.astrometry.origin) / scale) ** 2
-        variable = method.area_correction == "VARIABLE" and not method.flags
+        variable = frame.area_correction == "VARIABLE" and not method.flags
         across, down = _oversampling(request, scale)
         exact, samples = replace(exact, divisions=(across, down)), box.aligned(LANES)
         tolerance = frame.options.projection_error or _NO_ERROR
         mapping = pixel_map(exact, samples.divided(across, down), frame.shape, tolerance, areas=variable)
     central_area = ratio / (across * down) if variable else None
     resampling = Resampling(mapping, frame.shape, Filter(method.taps), (across, down), central_area)
-    return Placement(box, resampling, ratio, 1.0 if method.area_correction == "NONE" or method.flags else ratio)
+    factor = 1.0 if frame.area_correction == "NONE" or method.flags else ratio * frame.centre_share
+    return Placement(box, resampling, ratio, factor)
 
 
 def _has_unit_weight(reader: FrameReader, method: StackMethod) -> bool:
@@ -175,7 +177,9 @@ def calibrate(request: Request) -> Calibration:
         return Calibration(placement, remarks=["not used, since it misses the output grid"])
     damage = pixel_damage(frame.image, frame.weight, frame.mask, frame.flags.plane if frame.flags else None)
     done = _measured(request, placement)
-    return replace(done, damage=damage, remarks=done.remarks + _cost_of_flags(frame, request.method))
+    against = "" if request.method.flags else contradiction(frame, placement.area_ratio)
+    remarks = done.remarks + _cost_of_flags(frame, request.method) + ([against] if against else [])
+    return replace(done, damage=damage, remarks=remarks)
 
 
 def _measured(request: Request, placement: Placement) -> Calibration:

@@ -14,11 +14,12 @@ from swarpclip.frames.companions import stacks_flags
 from swarpclip.frames.consistency import check_headers, is_stack
 from swarpclip.frames.finding import find_frames, is_flat
 from swarpclip.frames.frame import Frame
+from swarpclip.frames.photometry import check_units
 from swarpclip.geometry.astrometry import check_usable
 from swarpclip.geometry.grid import Grid
 from swarpclip.jobs.stack.plan import aligned, gridding
 from swarpclip.reporting import log, some
-from swarpclip.stacking.combine import BITWISE, ClipRule
+from swarpclip.stacking.combine import BITWISE, CHI, OF_WEIGHTS, ClipRule
 
 _TAPS = KERNEL_TAPS | {"FLAGS": 1}
 _OF_ONE_SKY = ("CLIPPED", "WEIGHTED", "MEDIAN", "AVERAGE")
@@ -44,7 +45,6 @@ class StackMethod:
     resample: bool
     taps: tuple[int, int]
     oversampling: tuple[int, int]
-    area_correction: str
     as_swarp: bool  # Whether it was called under SWarp's name.
     filtered: bool  # Whether this is a pass of COMBINE_TYPE FILTERED; `combine` is then that of the pass.
     compare: bool  # Whether the frames should show the same sky, and are checked for it.
@@ -91,7 +91,6 @@ def _method(config: Config, frames: int) -> StackMethod:
         resample=config["RESAMPLE"],
         taps=(1, 1) if nearest else (_TAPS[kernels[0]], _TAPS[kernels[1]]),
         oversampling=config.pair("OVERSAMPLING"),
-        area_correction=config["FSCALASTRO_TYPE"],
         as_swarp=config.as_swarp,
         filtered=filtered,
         compare=combine in _OF_ONE_SKY and config["COMBINE"] and frames > 1,
@@ -142,6 +141,8 @@ def make_plan(arguments: Sequence[str], config: Config) -> Plan:
     _check_astrometry(frames, config)
     method = _method(config, len(frames))
     check_headers(frames, one_sky=method.compare, as_sky=not method.flags)
+    if config["COMBINE"] and method.combine not in (*BITWISE, *CHI, *OF_WEIGHTS):
+        check_units(frames, refuse=not config.as_swarp)
     given = _grid_header(config)
     if config["RESAMPLE"]:
         automatic = gridding.automatic_header(frames, config, check=not (given and gridding.is_complete(given[1])))

@@ -20,6 +20,7 @@ from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_saturation, scaled_sigma
 from swarpclip.jobs.stack.combine.tiling import deepest_overlap
 from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.jobs.stack.write.inherited import inherited_cards, is_from_an_image, is_photometric
 from swarpclip.jobs.stack.write.origins import origin_cards, weight_card
 from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import CHI, OF_WEIGHTS
@@ -27,12 +28,13 @@ from swarpclip.version import DATE, VERSION
 
 # Cards that were true of an input's pixels and would be false, or harmful, for the output's.
 _STALE_KEYS = re.compile(
-    r"COMIN\d|FLXSCALE|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT|SUM)|DATAM(IN|AX)|LT[VM]\d.*"
+    r"COMIN\d|FLXSCALE|FLASCALE|ORIG(FILE|PATH|ABS|HDU|NX|NY|WCS|EXPT|WGHT|SUM|FLAG|LAYR|SATL)|DATAM(IN|AX)"
+    r"|LT[VM]\d.*"
 )
 # The output's text header is often that of an earlier stack, whose account of itself is not this one's.
 _ACCOUNT_KEYS = re.compile(
-    r"EXP(TIME|PIXEL)|GAIN|SATURATE|NCOMBINE|CLIP(SIG|AMP)|LISTSIG|MASKSUFF|MJD-OBS|SOFT(AUTH|INST)|BACK(MEAN|SIG|SUBF)"
-    r"|(FILE|WGHT|WGTT|INTF|SUBF|BCKT|BCKS|BKFS)\d{4}"
+    r"EXP(TIME|PIXEL)|GAIN|SATURATE|NCOMBINE|CLIP(SIG|AMP)|LISTSIG|MASKSUFF|MJD-(OBS|AVG)|SOFT(AUTH|INST)"
+    r"|BACK(MEAN|SIG|SUBF)|(FILE|WGHT|WGTT|INTF|SUBF|BCKT|BCKS|BKFS)\d{4}"
 )
 
 
@@ -45,6 +47,7 @@ class Depth:
     gain: float = 0.0
     saturation: float = 0.0
     pixel_exposure: float = 0.0
+    inherited: Sequence[Card] = ()  # What the frames that are used say of the stack.
 
 
 def _effective_gain(kind: str, gains: list[float], weights: list[float]) -> float:
@@ -80,7 +83,8 @@ def depth_of(plan: Plan, calibrations: Sequence[Calibration]) -> Depth:
     times = [frame.exposure * abs(frame.flux_scale) for frame, _ in deepest]
     stated = [scaled_sigma(frame, done) for frame, done in deepest]
     pixel = _pixel_exposure(plan.method.combine, times, [(min(stated) / sigma) ** 2 for sigma in stated])
-    return Depth(len(deepest), sum(frame.exposure for frame, _ in deepest), gain, saturation, pixel)
+    exposure = sum(frame.exposure for frame, _ in deepest)
+    return Depth(len(deepest), exposure, gain, saturation, pixel, inherited_cards(plan, used, scaled=True))
 
 
 def _transferable(header: Header) -> Header:
@@ -89,7 +93,9 @@ def _transferable(header: Header) -> Header:
 
 
 def _copied(plan: Plan, frame: Frame) -> list[Card]:
+    """COPY_KEYWORDS, less those that `inherited_cards` gives where they are true."""
     wanted = metadata.cards_named(plan.config["COPY_KEYWORDS"], frame.cards)
+    wanted = [key for key in wanted if not is_photometric(key) and key != plan.config["ZP_KEYWORD"].upper()]
     return as_cards(_transferable({key: value for key, value in frame.cards.items() if key in wanted}))
 
 
@@ -106,6 +112,8 @@ def _common(plan: Plan, frames: Sequence[Frame], box: Box) -> list[Card]:
     config, wcs = plan.config, dict(plan.grid.astrometry.cards)
     wcs |= {f"CRPIX{axis}": cards.number(wcs, f"CRPIX{axis}", 0) - start for axis, start in ((1, box.x0), (2, box.y0))}
     given = {key: value for key, value in _transferable(plan.grid_cards).items() if not _ACCOUNT_KEYS.fullmatch(key)}
+    if is_from_an_image(plan):
+        given = {key: value for key, value in given.items() if not is_photometric(key)}
     made = as_cards(wcs | frames[0].extra_axes[1] | given)
     if starts := [frame.start for frame in frames if frame.start is not None]:
         made.append(Card("MJD-OBS", min(starts), "Start of the earliest exposure"))
@@ -147,7 +155,13 @@ def stack_cards(plan: Plan, depth: Depth) -> list[Card]:
         made.append(Card("LISTSIG", clip.listed, "Threshold of the outlier table"))
     if plan.frames[0].mask and not plan.method.filtered:
         made.append(Card("MASKSUFF", config["MASK_SUFFIX"] or MASK_SUFFIX, "The frames' masks were applied"))
-    return made + _copied(plan, plan.frames[0]) + (_file_cards(plan) if config["WRITE_FILEINFO"] else [])
+    made += [*_copied(plan, plan.frames[0]), *depth.inherited]
+    return made + (_file_cards(plan) if config["WRITE_FILEINFO"] else [])
+
+
+def without_photometry(header: Sequence[Card]) -> list[Card]:
+    """The cards of an image, for a map that goes with it and has other units."""
+    return [card for card in header if not is_photometric(card.key)]
 
 
 def resampled_cards(plan: Plan, frame: Frame, done: Calibration, box: Box, name: str) -> list[Card]:
@@ -162,6 +176,7 @@ def resampled_cards(plan: Plan, frame: Frame, done: Calibration, box: Box, name:
     return [
         *_common(plan, [frame], box),
         *_copied(plan, frame),
+        *inherited_cards(plan, [(frame, done)], scaled=False),
         Card("COMIN1", box.x0 + 1, "Column of the output grid that is first here"),
         Card("COMIN2", box.y0 + 1, "Row of the output grid that is first here"),
         *photometry.values(),

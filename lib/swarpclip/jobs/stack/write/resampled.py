@@ -14,7 +14,7 @@ from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.calibrate.layers import make_layer, scaled_sigma
 from swarpclip.jobs.stack.combine.tiles import Recipe, TileTask, stack_tile
 from swarpclip.jobs.stack.plan.planning import Plan
-from swarpclip.jobs.stack.write.headers import resampled_cards
+from swarpclip.jobs.stack.write.headers import resampled_cards, without_photometry
 from swarpclip.reporting import progress
 from swarpclip.stacking.combine import unit_near
 
@@ -54,7 +54,8 @@ class ResampledFiles:
             axes = (box.width, box.height, *[1] * frame.extra_axes[0])
             header = resampled_cards(plan, frame, done, box, targets[0][0])
             kinds = recipe.image_type, recipe.weight_type
-            writers = [ImageWriter(*target, axes, kind, header) for target, kind in zip(targets, kinds, strict=True)]
+            files = zip(targets, kinds, (header, without_photometry(header)), strict=True)
+            writers = [ImageWriter(*target, axes, kind, own) for target, kind, own in files]
             if done.reader:
                 layers = [make_layer(0, unscaled, done, method, unit)]
                 tasks += [(TileTask(tile, layers, recipe), box, writers) for tile in _tiles(box)]
