@@ -12,6 +12,7 @@ from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.frames.reader import FrameReader
 from swarpclip.frames.weight_maps import WEIGHT_POWERS, bad_threshold, typical_value
 from swarpclip.stacking import sky
+from swarpclip.stacking.source_noise import Rise, RiseSearch
 from swarpclip.stars.peaks import Peaks, PeakSearch
 from swarpclip.workspace import work_array
 
@@ -38,6 +39,8 @@ class Noise:
     digest: str  # Of the pixels.
     zeros: int  # Pixels of exactly 0 that were left out as missing; a reader then needs `zero_is_missing`.
     peaks: Peaks | None  # If they were asked for.
+    variances: Doubles  # By the raw reader's map.
+    rise: Rise | None  # Of the map on stars, if it includes their noise.
 
     @property
     def level(self) -> float:
@@ -88,7 +91,7 @@ def _variance_levels(weight: Image, width: int, mesh_width: int, usable: Doubles
 
 
 def _measure_meshes(
-    reader: FrameReader, mesh: tuple[int, int], digest: PixelDigest, search: PeakSearch | None
+    reader: FrameReader, mesh: tuple[int, int], digest: PixelDigest, search: PeakSearch | None, rises: RiseSearch | None
 ) -> tuple[Doubles, Doubles]:
     """Maps of usable pixels, sky level, sigma, variance level and whether pixels differ; and each mesh's area."""
     (height, width), areas = reader.image.shape, []
@@ -97,6 +100,8 @@ def _measure_meshes(
     for band in Box(0, 0, width, height).tiles(width, mesh[1] * max(_BAND_PIXELS // (mesh[1] * width), 1)):
         image, weights, _ = reader.read(band, digest)
         _check_mask(reader, band, weights.shape)
+        if rises:
+            rises.add(image, weights, width)
         first = len(rows)
         for strip in band.tiles(width, mesh[1]):
             weight = weights[strip.within(band)[0]]
@@ -142,7 +147,8 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
     height, width = reader.image.shape
     mesh = min(options.mesh_size, width), min(options.mesh_size, height)
     digest, search = PixelDigest(reader.image.shape), PeakSearch(mesh) if peaks else None
-    maps, areas = _measure_meshes(replace(reader, interpolate=False), mesh, digest, search)
+    rises = RiseSearch() if reader.weight else None
+    maps, areas = _measure_meshes(replace(reader, interpolate=False), mesh, digest, search, rises)
     if not maps[0].any():
         return None, False
     seen = maps[0] > 0
@@ -161,8 +167,9 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
     zeros = digest.zeros if reader.zero_is_missing else 0
     # Zeros that fill much of a mesh inflate its sigma to no more than its level.
     suspect = digest.zeros > 0 and bool(((maps[1] > 0.5 * maps[2]) & (maps[2] > 0)).any() or (sigmas == 0).all())
+    rise = rises.result(float(sky.middle(sigmas.ravel()))) if rises else None
     return Noise(
-        levels, sigmas, mesh, map_error, bool(constant), crowded_out, intact, digest.text, zeros, stars
+        levels, sigmas, mesh, map_error, bool(constant), crowded_out, intact, digest.text, zeros, stars, variances, rise
     ), suspect
 
 

@@ -12,6 +12,7 @@ from swarpclip.frames.flags import FlagPlane
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.kernels import weights as kernels
 from swarpclip.stacking.sky import Surface
+from swarpclip.stacking.source_noise import SkyVariance
 from swarpclip.workspace import work_array
 
 _KINDS = {"NONE": kernels.CONSTANT, "MAP_WEIGHT": kernels.WEIGHT, "MAP_VARIANCE": kernels.VARIANCE}
@@ -40,6 +41,7 @@ class FrameReader:
     interpolate: bool = False
     zero_is_missing: bool = False
     flags: FlagPlane | None = None  # Pixels with a bad one have no weight.
+    sky_variance: SkyVariance | None = None  # Stands in for a map that includes the sources' own noise.
 
     def read_mask(self, box: Box, shape: tuple[int, int]) -> Image | None:
         if self.mask is None:
@@ -62,13 +64,15 @@ class FrameReader:
             np.copyto(image, np.nan, where=image == 0)
         if self.flags:
             np.copyto(image[:, : box.width], np.nan, where=self.flags.flagged(box))
-        if self.sky:
-            self.sky.subtract_from(image, box)
         if self.weight:
             read_into(self.weight, box, weight, self.map_scale)
+            if self.sky_variance:
+                self.sky_variance.restate(image, weight, box, _KINDS[self.weight_type], float(self.threshold))
         elif self.minus_rms:
             weight.fill(0)
             self.minus_rms.subtract_from(weight, box)
+        if self.sky:
+            self.sky.subtract_from(image, box)
         scales = float(self.threshold), float(self.value_scale), float(self.weight_scale)
         kernels.weigh(image, weight, _KINDS[self.weight_type], *scales)
         if (mask := self.read_mask(box, shape)) is not None:

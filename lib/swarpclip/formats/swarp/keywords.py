@@ -61,6 +61,9 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
           short=True),
         K("WEIGHT_THRESH", "float", "", "Weights up to this, or variances and RMS from this up, mark bad pixels",
           "file", low=0),
+        K("WEIGHT_SKYONLY", "choice", "AUTO", "Where a map includes the sources' own noise, which biases bright stars, "
+          "weight by the sky's part of it. AUTO does so under FILTERED and WEIGHT_TYPE AUTO, and otherwise warns",
+          choices="AUTO Y N"),
         K("FLAG_SUFFIX", "text", "", "If set, finds the plane of flags of an input; .fits[DQ] is one in the same file"),
         K("FLAG_BITS", "text", "", "The flags that mark bad pixels, as values (4,16 or 20) or names; after ~, all "
           "others. Without it, those of the archive, or else all", "list"),

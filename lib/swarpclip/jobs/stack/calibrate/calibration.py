@@ -50,6 +50,7 @@ class Calibration:
     sigma: float = 1.0
     map_factor: float = 1.0  # By which the map's sigma was multiplied.
     weight_sigma: float = 1.0  # The noise that a typical weight stands for.
+    map_gain: float = 0.0  # Electrons per count, by the source noise that was taken out of its map.
     noisy: bool = False
     blank: bool = False  # All its pixels are equal, and its weight rests on a noise that it does not have.
     measured: noise.Noise | None = None  # What the pass over its pixels found, if there was one.

@@ -31,7 +31,7 @@ class Layer:
 
 def resampled_gain(frame: Frame, calibration: Calibration) -> float:
     """Electrons per count of a resampled pixel, before the flux scale."""
-    return frame.gain * calibration.placement.area_ratio / calibration.placement.area_factor
+    return (frame.gain or calibration.map_gain) * calibration.placement.area_ratio / calibration.placement.area_factor
 
 
 def scaled_sigma(frame: Frame, calibration: Calibration) -> float:

@@ -9,6 +9,7 @@ from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration, Request, calibrate
 from swarpclip.jobs.stack.calibrate.comparison import compare_frames
 from swarpclip.jobs.stack.calibrate.layers import screen
+from swarpclip.jobs.stack.calibrate.sky_weights import report_source_noise, with_sky_weights
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import log, progress, some
 
@@ -25,8 +26,12 @@ def _refuse_empty(plan: Plan, found: list[Calibration]) -> None:
     raise SwarpClipError(f"{names}: no frame falls on the output grid; check {cause}")
 
 
+def _calibrated(request: Request) -> Calibration:
+    return with_sky_weights(calibrate(request), request.frame, request.method)
+
+
 def calibrate_frames(plan: Plan, engine: Engine) -> list[Calibration]:
-    found = list(progress(engine.map(calibrate, requests(plan)), len(plan.frames), "measuring"))
+    found = list(progress(engine.map(_calibrated, requests(plan)), len(plan.frames), "measuring"))
     if plan.config["COMBINE"] and not plan.method.as_swarp and not any(done.reader for done in found):
         _refuse_empty(plan, found)
     masked = []
@@ -38,6 +43,7 @@ def calibrate_frames(plan: Plan, engine: Engine) -> list[Calibration]:
             masked.append((frame.name, frame.mask_origin, digest, frame.flux_scale))
     check_masks(masked)
     found = screen(plan.frames, found)
+    report_source_noise(plan, found)
     departures = compare_frames(plan, found)
     warn_of_departures([frame.name for frame in plan.frames], departures)
     return [replace(done, departure=departure) for done, departure in zip(found, departures, strict=True)]

@@ -32,6 +32,7 @@ _NEEDS = (
     ("WEIGHT_IMAGE", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
     ("WEIGHT_SUFFIX", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
     ("WEIGHT_THRESH", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE", "AUTO")),
+    ("WEIGHT_SKYONLY", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE", "AUTO")),
     ("CLIP_WRITELOG", "COMBINE_TYPE", ("CLIPPED", "FILTERED")),
 )
 
@@ -48,6 +49,7 @@ class StackMethod:
     as_swarp: bool  # Whether it was called under SWarp's name.
     filtered: bool  # Whether this is a pass of COMBINE_TYPE FILTERED; `combine` is then that of the pass.
     compare: bool  # Whether the frames should show the same sky, and are checked for it.
+    sky_weights: str  # WEIGHT_SKYONLY.
 
     @property
     def name(self) -> str:
@@ -94,6 +96,7 @@ def _method(config: Config, frames: int) -> StackMethod:
         as_swarp=config.as_swarp,
         filtered=filtered,
         compare=combine in _OF_ONE_SKY and config["COMBINE"] and frames > 1,
+        sky_weights=config["WEIGHT_SKYONLY"],
     )
 
 
