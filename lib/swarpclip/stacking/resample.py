@@ -18,6 +18,7 @@ from swarpclip.kernels import interpolation
 from swarpclip.kernels.coordinates import extremes
 from swarpclip.kernels.interpolation import RUN, SLOT, SNAP
 from swarpclip.kernels.weights import average_blocks, least_in_footprint
+from swarpclip.stacking import drizzle
 from swarpclip.workspace import work_array
 
 _LARGEST_WINDOW = 1 << 21
@@ -80,7 +81,8 @@ class Resampling:
     """How one frame, of this shape, reaches the grid.
 
     `mapping` takes sub-samples, of which each output pixel has `oversampling`. With `central_area`, values are
-    scaled by each sample's area on the frame, relative to that one.
+    scaled by each sample's area on the frame, relative to that one. With `drops`, the frame is drizzled, and `filter`
+    only says how far that reaches.
     """
 
     mapping: PixelMap
@@ -88,6 +90,7 @@ class Resampling:
     filter: Filter
     oversampling: tuple[int, int] = (1, 1)
     central_area: float | None = None
+    drops: drizzle.Drops | None = None
 
     @functools.cached_property
     def limits(self) -> Doubles:
@@ -147,6 +150,20 @@ def _sample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, 
     return reached
 
 
+def _drizzle(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, weights: Image) -> bool:
+    assert plan.drops is not None
+    reached = False
+    for part, positions, window in drizzle.pieces(plan.mapping, plan.shape, box, _LARGEST_WINDOW):
+        if not reached:
+            _clear_around(part, tile, values, weights)
+        first = (part.y0 - tile.y0) * values.shape[1] + part.x0 - tile.x0
+        drizzle.drizzle(plan.drops, positions, read(window), values, weights, first)
+        if plan.central_area:
+            _correct_areas(plan, part, values[part.within(tile)], weights[part.within(tile)])
+        reached = True
+    return reached
+
+
 def _oversampled_parts(plan: Resampling, box: Box) -> Iterator[tuple[Box, Box]]:
     """Parts of a box of output pixels, each with its sub-samples, of which there are not too many."""
     across, down = plan.oversampling
@@ -159,6 +176,8 @@ def resample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image,
 
     Both boxes start at a multiple of 8 in x, and rows are padded to whole lanes.
     """
+    if plan.drops:
+        return _drizzle(plan, read, box, tile, values, weights)
     if plan.oversampling == (1, 1):
         return _sample(plan, read, box, tile, values, weights)
     values.fill(0)

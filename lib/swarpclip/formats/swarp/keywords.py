@@ -9,7 +9,8 @@ from swarpclip.limits import MAX_OUTPUT_SIDE, MAX_OVERSAMPLING
 Kind = Literal["bool", "int", "float", "text", "choice"]
 Arity = Literal["one", "file", "axis", "list"]
 
-KERNEL_TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8}  # By RESAMPLING_TYPE.
+# By RESAMPLING_TYPE.
+KERNEL_TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8, "DRIZZLE": 2}
 
 COMBINE_TYPES = (
     "CLIPPED FILTERED WEIGHTED MEDIAN AVERAGE SUM MIN MAX CHI_OLD CHI-MODE CHI-MEAN "
@@ -107,8 +108,9 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("RESAMPLE_DIR", "text", ".", "Folder for resampled frames", short=True),
         K("RESAMPLE_SUFFIX", "text", ".resamp.fits", "Ending of their names", short=True),
         K("DELETE_TMPFILES", "bool", "Y", "N writes the resampled frames as well as the stack", short=True),
-        K("RESAMPLING_TYPE", "choice", "LANCZOS3", "Interpolation kernel; FLAGS is for bit masks", "axis",
-          "NEAREST BILINEAR LANCZOS2 LANCZOS3 LANCZOS4 FLAGS", short=True),
+        K("RESAMPLING_TYPE", "choice", "LANCZOS3", "Interpolation kernel; DRIZZLE shares pixels by area, and FLAGS is "
+          "for bit masks", "axis", "NEAREST BILINEAR LANCZOS2 LANCZOS3 LANCZOS4 DRIZZLE FLAGS", short=True),
+        K("PIXFRAC", "float", "1.0", "For DRIZZLE: the side of a drop, in pixels of the frame", low=0, high=1),
         K("OVERSAMPLING", "int", "0", "Samples per output pixel and axis; 0 chooses for each frame", "axis", low=0,
           high=MAX_OVERSAMPLING, short=True),
         K("INTERPOLATE", "bool", "N", "Fill gaps of up to 4 bad pixels from their neighbours; masked pixels stay out",

@@ -21,6 +21,7 @@ from swarpclip.jobs.stack.plan.aligned import corner_on
 from swarpclip.jobs.stack.plan.planning import StackMethod
 from swarpclip.limits import MAX_OVERSAMPLING
 from swarpclip.stacking.combine import CHI, OF_WEIGHTS
+from swarpclip.stacking.drizzle import Drops, with_neighbours
 from swarpclip.stacking.resample import Filter, Resampling
 from swarpclip.stacking.sky import constant_surface, middle, surface_through
 from swarpclip.stars.departures import Departure
@@ -95,11 +96,14 @@ def place(request: Request) -> Placement:
             ratio = (grid.astrometry.pixel_scale(*grid.astrometry.origin) / scale) ** 2
         variable = frame.area_correction == "VARIABLE" and not method.flags
         across, down = _oversampling(request, scale)
-        exact, samples = replace(exact, divisions=(across, down)), box.aligned(LANES)
+        samples, drops = box.aligned(LANES), Drops(method.pixfrac, ratio) if method.pixfrac else None
+        if drops:
+            (across, down), samples = (1, 1), with_neighbours(samples)
+        exact = replace(exact, divisions=(across, down))
         tolerance = frame.options.projection_error or _NO_ERROR
         mapping = pixel_map(exact, samples.divided(across, down), frame.shape, tolerance, areas=variable)
     central_area = ratio / (across * down) if variable else None
-    resampling = Resampling(mapping, frame.shape, Filter(method.taps), (across, down), central_area)
+    resampling = Resampling(mapping, frame.shape, Filter(method.taps), (across, down), central_area, drops)
     factor = 1.0 if frame.area_correction == "NONE" or method.flags else ratio * frame.centre_share
     return Placement(box, resampling, ratio, factor)
 

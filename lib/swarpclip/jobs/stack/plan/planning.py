@@ -22,6 +22,7 @@ from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import BITWISE, CHI, OF_WEIGHTS, ClipRule
 
 _TAPS = KERNEL_TAPS | {"FLAGS": 1}
+_SMALLEST_DROP = 0.01  # Pixels. The areas of smaller ones are lost in the rounding of float32.
 _OF_ONE_SKY = ("CLIPPED", "WEIGHTED", "MEDIAN", "AVERAGE")
 
 # A keyword that has no effect unless another has one of these values.
@@ -33,6 +34,7 @@ _NEEDS = (
     ("WEIGHT_SUFFIX", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE")),
     ("WEIGHT_THRESH", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE", "AUTO")),
     ("WEIGHT_SKYONLY", "WEIGHT_TYPE", ("MAP_WEIGHT", "MAP_RMS", "MAP_VARIANCE", "AUTO")),
+    ("PIXFRAC", "RESAMPLING_TYPE", ("DRIZZLE",)),
     ("CLIP_WRITELOG", "COMBINE_TYPE", ("CLIPPED", "FILTERED")),
 )
 
@@ -49,6 +51,7 @@ class StackMethod:
     as_swarp: bool  # Whether it was called under SWarp's name.
     filtered: bool  # Whether this is a pass of COMBINE_TYPE FILTERED; `combine` is then that of the pass.
     compare: bool  # Whether the frames should show the same sky, and are checked for it.
+    pixfrac: float | None  # The side of a drop, if the frames are drizzled.
     sky_weights: str  # WEIGHT_SKYONLY.
 
     @property
@@ -82,6 +85,10 @@ def _method(config: Config, frames: int) -> StackMethod:
         if "COMBINE_TYPE" in config.given and config["COMBINE"]:
             log.warning("RESAMPLING_TYPE FLAGS is combined by OR, not %s", combine)
         combine = "OR"
+    if "DRIZZLE" in kernels and kernels[0] != kernels[1]:
+        raise SwarpClipError("RESAMPLING_TYPE DRIZZLE takes both axes; give it alone")
+    if config["PIXFRAC"] < _SMALLEST_DROP:
+        raise SwarpClipError(f"PIXFRAC must be at least {_SMALLEST_DROP}")
     filtered = is_filtered(config)
     combine = "CLIPPED" if filtered else combine
     nearest = combine in BITWISE or not config["RESAMPLE"]
@@ -96,6 +103,7 @@ def _method(config: Config, frames: int) -> StackMethod:
         as_swarp=config.as_swarp,
         filtered=filtered,
         compare=combine in _OF_ONE_SKY and config["COMBINE"] and frames > 1,
+        pixfrac=config["PIXFRAC"] if "DRIZZLE" in kernels and not nearest else None,
         sky_weights=config["WEIGHT_SKYONLY"],
     )
 
@@ -107,6 +115,8 @@ def _check_keywords(config: Config) -> None:
         log.info("WEIGHT_TYPE has no effect on bit masks")
     if stacks_flags(config) and config["FLAG_SUFFIX"]:
         log.info("FLAG_SUFFIX has no effect on bit masks")
+    if "DRIZZLE" in config["RESAMPLING_TYPE"] and not config.is_default("OVERSAMPLING"):
+        log.warning("OVERSAMPLING has no effect with DRIZZLE, whose areas are exact")
     for name, switch, values in _NEEDS:
         if not config.is_default(name) and not set(config.text(switch).split(",")) & set(values):
             log.warning("%s has no effect without %s %s", name, switch, " or ".join(values))

@@ -34,7 +34,7 @@ _STALE_KEYS = re.compile(
 # The output's text header is often that of an earlier stack, whose account of itself is not this one's.
 _ACCOUNT_KEYS = re.compile(
     r"EXP(TIME|PIXEL)|GAIN|SATURATE|NCOMBINE|CLIP(SIG|AMP)|LISTSIG|MASKSUFF|MJD-(OBS|AVG)|SOFT(AUTH|INST)"
-    r"|BACK(MEAN|SIG|SUBF)|(FILE|WGHT|WGTT|INTF|SUBF|BCKT|BCKS|BKFS)\d{4}"
+    r"|PIXFRAC|BACK(MEAN|SIG|SUBF)|(FILE|WGHT|WGTT|INTF|SUBF|BCKT|BCKS|BKFS)\d{4}"
 )
 
 
@@ -123,6 +123,8 @@ def _common(plan: Plan, frames: Sequence[Frame], box: Box) -> list[Card]:
     for key, name in (("RESAMPT", "RESAMPLING_TYPE"), ("CENTERT", "CENTER_TYPE"), ("PSCALET", "PIXELSCALE_TYPE")):
         values = ("FLAGS",) * 2 if plan.method.flags and key == "RESAMPT" else config.pair(name)
         made += [Card(f"{key}{axis}", value, name) for axis, value in enumerate(values, 1)]
+    if plan.method.pixfrac:
+        made.append(Card("PIXFRAC", plan.method.pixfrac, "Side of a drop, in pixels of a frame"))
     return made
 
 
