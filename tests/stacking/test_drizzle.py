@@ -91,6 +91,21 @@ def test_combinations_remove_hits_and_keep_stars(kind, pixfrac, tmp_path):
     assert (stack.image * np.sqrt(stack.weight))[30:-30, 30:-30][~stars[30:-30, 30:-30]].max() < 5
 
 
+def test_clipping_warns_of_fine_drops_on_sharp_stars_and_filtering_keeps_them():
+    rng, shape = np.random.default_rng(0), (150, 150)
+    stars = star_grid(tan_header(shape), shape, spacing=25, margin=35)
+    fluxes, names = np.geomspace(2e4, 2e5, len(stars)), [f"f{n}.fits" for n in range(5)]
+    for name in names:
+        header = tan_header(shape, angle=rng.uniform(-30, 30), shift=rng.uniform(-3, 3, 2), GAIN=1.0)
+        fits.writeto(name, rng.poisson(draw_stars(header, shape, stars, fluxes, 1.8) + 100).astype("f4"), header)
+    assert not swarpclip.stack(names, resampling_type="DRIZZLE").warnings
+    fine = {"resampling_type": "DRIZZLE", "pixfrac": 0.6, **scaled(0.5)}
+    assert "FILTERED" in swarpclip.stack(names, **fine).warnings[0]
+    assert np.mean(measure_stars("coadd.fits", stars)[0] / fluxes) < 0.99
+    assert not swarpclip.stack(names, combine_type="FILTERED", **fine).warnings
+    assert np.mean(measure_stars("coadd.fits", stars)[0] / fluxes) == pytest.approx(1, abs=0.005)
+
+
 def test_small_drops_on_small_pixels_are_not_clipped_for_their_noise():
     for n in range(4):
         write_noise(f"f{n}.fits", seed=n, angle=11.0 * n, shift=(0.3 * n, 0.2 * n))

@@ -75,7 +75,7 @@ def pixel_area(wcs, x, y):
     return np.abs(a * d - b * c)
 
 
-def under_real_header(source, count, shape, *, whole, flux=3e5, sigma=1.6, spacing=44):
+def under_real_header(source, count, shape, *, whole, flux=3e5, sigma=1.6, spacing=44, spread=1):
     """Dithered frames r0.fits... of `shape` with stars and flagged hits; returns their names and the stars' positions.
 
     Values are a surface brightness, as flat-fielding leaves them: in the unit of BUNIT if that is one, so that `flux`
@@ -86,6 +86,8 @@ def under_real_header(source, count, shape, *, whole, flux=3e5, sigma=1.6, spaci
         with fits.open(real_data("space-layouts") / source) as file, warnings.catch_warnings(action="ignore"):
             images = [hdu for hdu in file[1:] if hdu.is_image and not hdu.name.endswith("ARR")]
             for hdu in images:
+                for key in ("BZERO", "BSCALE"):
+                    hdu.header.remove(key, ignore_missing=True)
                 hdu.data = np.zeros(shape, "i2") if hdu.name == "DQ" else np.ones(shape, "f4")
             chips, shift = [hdu for hdu in images if hdu.name == "SCI"], rng.uniform(-3, 3, 2)
             for chip in chips:
@@ -102,6 +104,7 @@ def under_real_header(source, count, shape, *, whole, flux=3e5, sigma=1.6, spaci
                 x, y = wcs.all_world2pix(stars.ra.deg, stars.dec.deg, 0, tolerance=1e-6)
                 nominal = chip.header.get("IDCSCALE", 1.0) ** 2
                 sums = flux * nominal / pixel_area(wcs, x, y) if whole else np.full(len(x), flux)
+                sums *= np.geomspace(1, spread, len(x))
                 chip.data += rng.normal(20, 1, shape)
                 for at_x, at_y, total in zip(x, y, sums, strict=True):
                     near = np.s_[int(at_y) - 12 : int(at_y) + 13, int(at_x) - 12 : int(at_x) + 13]

@@ -49,6 +49,10 @@ def is_counts(unit: str) -> bool:
     return bool(_COUNTS.fullmatch(unit))
 
 
+def is_rate(unit: str) -> bool:
+    return bool(re.search(r"/ ?s\b|\bs-1", unit))
+
+
 def is_per_area(unit: str) -> bool:
     """Whether it is a surface brightness, whose value does not depend on the size of a pixel."""
     return bool(_PER_AREA.search(unit))

@@ -184,7 +184,7 @@ class CompanionSearch:
     def find(self, file: InputFile) -> list[Companions]:
         """One for each chosen image."""
         kind = self.config.nth("WEIGHT_TYPE", file.index)
-        known = [conventions.convention_of(file.path, hdu, file.hdus) for hdu in file.chosen]
+        known = conventions.conventions_of(file.path, file.chosen, file.hdus)
         if auto := kind == "AUTO" and not stacks_flags(self.config):
             known = [self._required(file, *pair) for pair in zip(file.chosen, known, strict=True)]
         weights = self._named([one.errors if one else "" for one in known], file) if auto else self._weights(file)

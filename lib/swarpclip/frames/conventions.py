@@ -58,18 +58,19 @@ class Convention:
 
 @dataclass(frozen=True)
 class _Image:
-    """One image of a file, with the cards of the primary header too."""
+    """One image of a file, with the cards of the primary header too. `kinds` has all the file's images by name."""
 
     path: str
     hdu: Hdu
-    hdus: Sequence[Hdu]
+    kinds: Mapping[str, Sequence[Hdu]]
     header: Header
 
     def sibling(self, name: str) -> Hdu | None:
-        version = cards.word(self.hdu.header, "EXTVER", "1")
-        named = (hdu for hdu in selection.images_of(self.hdus) if selection.kind_of(hdu) == name)
-        same = (hdu for hdu in named if cards.word(hdu.header, "EXTVER", "1") == version)
-        return next((hdu for hdu in same if hdu.number != self.hdu.number), None)
+        """The image of this name that has its EXTVER, or the only one if it is alone too."""
+        named, version = self.kinds.get(name, ()), cards.word(self.hdu.header, "EXTVER", "1")
+        if len(named) == len(self.kinds[selection.kind_of(self.hdu)]) == 1:
+            return named[0]
+        return next((hdu for hdu in named if cards.word(hdu.header, "EXTVER", "1") == version), None)
 
     def plane(self, name: str) -> str:
         return f"{self.path}[{hdu.number}]" if (hdu := self.sibling(name)) else ""
@@ -113,7 +114,7 @@ def _ccddata(image: _Image) -> Convention | None:
     # A plane called MASK may mean anything; alone, it is CCDData's only in the very form that astropy writes.
     as_written = mask and mask.plane and mask.plane.bitpix == 8 and "BUNIT" in image.header
     if uncertainty is None:
-        only = image.hdu.number == 0 and {hdu.name for hdu in image.hdus[1:]} <= {"MASK", "PSFIMAGE"}
+        only = image.hdu.number == 0 and set(image.kinds) <= {image.hdu.name, "MASK", "PSFIMAGE"}
         return Convention("CCDData", flags=image.plane("MASK")) if as_written and only else None
     kind = _UNCERTAINTIES.get(cards.word(uncertainty.header, "UTYPE", "STDDEVUNCERTAINTY"))
     return Convention("CCDData", image.plane("UNCERT"), kind, image.plane("MASK")) if kind else None
@@ -145,12 +146,17 @@ _IN_ORDER: tuple[Callable[[_Image], Convention | None], ...]
 _IN_ORDER = _rubin, _banzai, _ccddata, _space_telescope, _community_pipeline
 
 
-def convention_of(path: str, hdu: Hdu, hdus: Sequence[Hdu]) -> Convention | None:
-    """For one image of the file `path`; None if it follows none that we know."""
-    if selection.is_auxiliary(hdu):
-        return None
-    image = _Image(path, hdu, hdus, hdus[0].header | hdu.header)
-    return next(filter(None, (recognise(image) for recognise in _IN_ORDER)), None)
+def conventions_of(path: str, chosen: Sequence[Hdu], hdus: Sequence[Hdu]) -> list[Convention | None]:
+    """For each chosen image of the file `path`; None for one that follows none that we know."""
+    kinds: dict[str, list[Hdu]] = {}
+    for hdu in selection.images_of(hdus):
+        kinds.setdefault(selection.kind_of(hdu), []).append(hdu)
+
+    def recognised(hdu: Hdu) -> Convention | None:
+        image = _Image(path, hdu, kinds, hdus[0].header | hdu.header)
+        return next(filter(None, (recognise(image) for recognise in _IN_ORDER)), None)
+
+    return [None if selection.is_auxiliary(hdu) else recognised(hdu) for hdu in chosen]
 
 
 def flag_plane(hdu: Hdu, convention: Convention | None) -> FlagPlane:

@@ -1,5 +1,6 @@
 """The cards of a frame that may also be true of a stack."""
 
+import functools
 import re
 
 # What was observed and with what. Resampling and averaging change none of it.
@@ -20,5 +21,6 @@ def is_zero_point(key: str) -> bool:
     return key in FACTOR_KEYS or ("Z" in key and bool(MAGNITUDE_KEYS.fullmatch(key)))
 
 
+@functools.lru_cache(4096)
 def is_inheritable(key: str) -> bool:
     return key in AREA_KEYS or is_zero_point(key) or bool(DESCRIPTIVE_KEYS.fullmatch(key))

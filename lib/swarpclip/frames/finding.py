@@ -97,6 +97,12 @@ class _Finder:
             return default
         return value
 
+    def _knows_saturation(self, header: Header) -> bool:
+        if "COMIN1" in header:  # A resampled frame states a level, if only the default.
+            return bool(metadata.lenient_number(header, "ORIGSATL"))
+        stated = metadata.lenient_number(header, self.config["SATLEV_KEYWORD"].upper())
+        return stated is not None or not self.config.is_default("SATLEV_DEFAULT")
+
     def _astrometry(self, name: str, header: Header) -> Astrometry:
         if is_flat(self.config):
             return flat_astrometry(header)
@@ -138,13 +144,13 @@ class _Finder:
             cards={key: value for key, value in header.items() if key in copied or _FIRST_STAGE_KEYS.fullmatch(key)},
             scaled=bool(metadata.lenient_number(header, config["FSCALE_KEYWORD"].upper()))
             or not config.is_default("FSCALE_DEFAULT"),
-            saturation_known=metadata.lenient_number(header, config["SATLEV_KEYWORD"].upper()) is not None
-            or not config.is_default("SATLEV_DEFAULT"),
+            saturation_known=self._knows_saturation(header),
             extra_axes=metadata.extra_axes(header, hdu.axes),
         )
         if config.as_swarp or not config["RESAMPLE"] or frame.area_correction != "FIXED":
             return frame
-        return replace(frame, centre_share=photometry.centre_share(frame, header, self.remarks))
+        # A text header may have replaced the SIP terms that tell a distorted chip from a drizzled product.
+        return replace(frame, centre_share=photometry.centre_share(frame, hdu.header | header, self.remarks))
 
     def _is_wanted(self, hdu: Hdu, header: Header) -> bool:
         if self.marked_too or header.get("USEFRAME") is not False:

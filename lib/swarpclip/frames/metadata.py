@@ -60,7 +60,7 @@ def middle_mjd(header: Header, exposure: float) -> float | None:
     stated = (lenient_number(header, key) for key in ("MJD-AVG", "MJD-MID", "EXPMID"))
     if middle := next(filter(None, stated), None) or _date(header, "DATE-AVG"):
         return middle
-    start = start_mjd(header)
+    start = start_mjd(header) or lenient_number(header, "MJD_OBS") or lenient_number(header, "EXPSTART")
     return None if start is None else start + exposure / 2 / 86400
 
 

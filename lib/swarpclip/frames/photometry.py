@@ -1,7 +1,6 @@
 """Bring the frames to one flux scale by their zero points or units, and say how each depends on a pixel's area."""
 
 import math
-import re
 import statistics
 from collections.abc import Sequence
 from dataclasses import replace
@@ -55,10 +54,12 @@ def _stated_zero_point(frame: Frame, key: str) -> float:
     if value and key in PER_COUNT_RATE:
         pivot = lenient_number(frame.cards, "PHOTPLAM") or 0.0
         janskys = value * _JANSKYS_PER_FLAM * pivot**2 if key == "PHOTFLAM" else value
-        seconds = 1.0 if re.search(r"/ ?s\b", frame.unit) else frame.exposure
+        seconds = 1.0 if units.is_rate(frame.unit) else frame.exposure
         if not (janskys > 0 and seconds > 0):
             raise SwarpClipError(f"{frame.name}: {key} gives no zero point without PHOTPLAM and EXPTIME")
         return -2.5 * math.log10(janskys / seconds / _JANSKYS_AT_ZERO)
+    if value and value > 0 and key == "FLUXMAG0":
+        return 2.5 * math.log10(value)
     if not value or abs(value) > _NO_ZERO_POINT:
         fault = f"{key} = {frame.cards[key]!r} is no zero point" if key in frame.cards else f"it has no card {key}"
         raise SwarpClipError(f"{frame.name}: {fault}; check ZP_KEYWORD, add one in a text header, or leave it out")
@@ -67,8 +68,10 @@ def _stated_zero_point(frame: Frame, key: str) -> float:
 
 def _with_zero_point(frame: Frame, config: Config, remarks: Remarks) -> Frame:
     key, known = config["ZP_KEYWORD"].upper(), lenient_number(frame.cards, SCALED_ZERO_POINT)
-    if not key or (known and (frame.resampled or key == SCALED_ZERO_POINT)):
-        return replace(frame, zero_point=known if known and frame.scaled else None) if known else frame
+    if known and (key == SCALED_ZERO_POINT or (frame.scaled and (frame.resampled or not key))):
+        return replace(frame, zero_point=known)
+    if not key:
+        return frame
     if frame.flux_scale != 1:
         remarks.note(frame.name, f"its flux scale comes from {key} alone, not from {config['FSCALE_KEYWORD']} too")
     return replace(frame, flux_scale=1.0, zero_point=_stated_zero_point(frame, key))
@@ -178,14 +181,24 @@ def check_units(frames: Sequence[Frame], *, refuse: bool) -> None:
         )  # fmt: skip
 
 
-def contradiction(frame: Frame, area_ratio: float) -> str:
-    """What FSCALASTRO_TYPE does against the frame's unit, on output pixels of `area_ratio` times the area."""
-    if not frame.unit or abs(area_ratio - 1) < NEGLIGIBLE:
-        return ""
-    if units.is_per_area(frame.unit) and frame.area_correction != "NONE":
-        wrong = f"a surface brightness, which FSCALASTRO_TYPE {frame.area_correction} multiplies by {area_ratio:.3g}"
-        return f"{frame.unit} is {wrong}; NONE keeps it"
-    if not units.is_per_area(frame.unit) and frame.area_correction == "NONE":
-        wrong = f"a flux per pixel, whose sums FSCALASTRO_TYPE NONE multiplies by {1 / area_ratio:.3g}"
-        return f"{frame.unit} is {wrong}; FIXED keeps them"
-    return ""
+def is_contradicted(frame: Frame, area_ratio: float) -> bool:
+    """Whether FSCALASTRO_TYPE makes its unit untrue, on output pixels of `area_ratio` times the area."""
+    against = bool(frame.unit) and units.is_per_area(frame.unit) != (frame.area_correction == "NONE")
+    return against and abs(area_ratio - 1) > NEGLIGIBLE
+
+
+def warn_of_contradictions(frames: Sequence[Frame], area_ratios: Sequence[float]) -> None:
+    found: dict[tuple[str, str], dict[str, float]] = {}
+    for frame, ratio in zip(frames, area_ratios, strict=True):
+        if is_contradicted(frame, ratio):
+            found.setdefault((frame.unit, frame.area_correction), {})[frame.name] = ratio
+    for (unit, kind), ratios in found.items():
+        if kind == "NONE":
+            what, factors, cure = "a flux per pixel, whose sums", [1 / ratio for ratio in ratios.values()], "FIXED"
+        else:
+            what, factors, cure = "a surface brightness, which", list(ratios.values()), "NONE"
+        figures = " to ".join(dict.fromkeys(f"{factor:.3g}" for factor in (min(factors), max(factors))))
+        log.warning(
+            "%s: %s is %s FSCALASTRO_TYPE %s multiplies by %s; use %s",
+            some(list(ratios)), unit, what, kind, figures, cure,
+        )  # fmt: skip

@@ -2,14 +2,16 @@
 
 import contextlib
 import io
+import itertools
 import re
 import warnings
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from swarpclip.arrays import Array, Box
-from swarpclip.formats.fits import cards
+from swarpclip.formats.fits import cards, cubes
 from swarpclip.formats.fits.bintable import padding
 from swarpclip.formats.fits.cards import Card, Header, as_cards, close_header, format_card
 from swarpclip.formats.fits.checksums import seal
@@ -79,16 +81,18 @@ def _write_image(file: BinaryIO, image: Hdu, own: str, *, lossless: bool) -> Non
     first: Header = {}
     table: Array = np.empty(0)
     start, heap = file.tell(), 0
-    for strip in Box(0, 0, width, height).tiles(width, max(_STRIP_PIXELS // width, 1)):
-        header, rows, data = _compress_strip(read_stored(image.plane, strip), strip.y0, lossless=lossless)
+    strips = Box(0, 0, width, height).tiles(width, max(_STRIP_PIXELS // width, 1))
+    for layer, strip in itertools.product(range(cubes.depth(image)), strips):
+        pixels, top = read_stored(replace(image.plane, layer=layer), strip), layer * height + strip.y0
+        header, rows, data = _compress_strip(pixels, top, lossless=lossless)
         pointers = [name for name in rows.dtype.names or () if rows[name].ndim == 2]
         if not first:
             kinds = [(name, pointer, 2) if name in pointers else (name, ">f8") for name in rows.dtype.names or ()]
-            first, table = header, np.zeros(height, kinds)
+            first, table = header, np.zeros(height * cubes.depth(image), kinds)
             file.seek(start + len(_table_header(first, image, own, table, 0)) + table.nbytes)
-        table[strip.y0 : strip.y1] = rows
+        table[top : top + strip.height] = rows
         for name in pointers:
-            table[name][strip.y0 : strip.y1, 1] += heap
+            table[name][top : top + strip.height, 1] += heap
         heap += file.write(data)
     file.write(padding(table.nbytes + heap))
     end = file.tell()

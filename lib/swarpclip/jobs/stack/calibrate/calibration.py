@@ -11,7 +11,6 @@ from swarpclip.formats.fits.damage import pixel_damage
 from swarpclip.frames import noise
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.metadata import lenient_number
-from swarpclip.frames.photometry import contradiction
 from swarpclip.frames.reader import FrameReader
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.geometry.grid import Grid
@@ -182,9 +181,7 @@ def calibrate(request: Request) -> Calibration:
         return Calibration(placement, remarks=["not used, since it misses the output grid"])
     damage = pixel_damage(frame.image, frame.weight, frame.mask, frame.flags.plane if frame.flags else None)
     done = _measured(request, placement)
-    against = "" if request.method.flags else contradiction(frame, placement.area_ratio)
-    remarks = done.remarks + _cost_of_flags(frame, request.method) + ([against] if against else [])
-    return replace(done, damage=damage, remarks=remarks)
+    return replace(done, damage=damage, remarks=done.remarks + _cost_of_flags(frame, request.method))
 
 
 def _measured(request: Request, placement: Placement) -> Calibration:

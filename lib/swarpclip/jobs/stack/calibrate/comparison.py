@@ -12,11 +12,15 @@ from swarpclip.frames.frame import Frame
 from swarpclip.frames.noise import Noise
 from swarpclip.jobs.stack.calibrate.calibration import Calibration, Placement
 from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.reporting import log, some
 from swarpclip.stars.departures import Departure, Sighting, departures, partners
 from swarpclip.stars.peaks import Peaks
 
 _SAME_FIELD = 0.7  # The overlap from which two frames' typical skies should be equal, even on a nebula.
 _EDGE = 5  # Pixels, within which a star may go unseen.
+# FWHM x PIXFRAC x the output pixel's side, all in pixels of a frame. Below it, five simulated frames with stars of FWHM
+# 1.3 to 4 lose 1 to 7% of their flux to the clip; above it, under 0.7%.
+_FINEST_DRIZZLE = 1.2
 
 
 def _covers(placement: Placement, measured: Noise, places: Array) -> Mask:
@@ -76,3 +80,20 @@ def compare_frames(plan: Plan, calibrations: Sequence[Calibration]) -> list[Depa
     for place, departure, sky in zip(places, stars, skies, strict=True):
         found[place] = departure._replace(sky=sky)
     return found
+
+
+def warn_of_clipped_drops(plan: Plan, calibrations: Sequence[Calibration], found: Sequence[Departure]) -> None:
+    """Small drops on small pixels show each frame's own pixels, which differ from frame to frame on a sharp star."""
+    method, widths = plan.method, {}
+    if not method.pixfrac or method.name != "CLIPPED":
+        return
+    for frame, done, departure in zip(plan.frames, calibrations, found, strict=True):
+        side = math.sqrt(done.placement.area_ratio)
+        if 0 < departure.fwhm * side * method.pixfrac * min(side, 1) < _FINEST_DRIZZLE:
+            widths[frame.name] = departure.fwhm * side
+    if widths:
+        log.warning(
+            "%s: drizzled this finely, stars of FWHM %.1f pixels lose 1%% of their flux or more to the clip; use "
+            "COMBINE_TYPE FILTERED",
+            some(list(widths)), statistics.median(widths.values()),
+        )  # fmt: skip

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 from swarpclip.errors import SwarpClipError
 from swarpclip.frames.agreement import warn_of_departures
+from swarpclip.frames.photometry import warn_of_contradictions
 from swarpclip.frames.provenance import check_masks
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration, Request, calibrate
-from swarpclip.jobs.stack.calibrate.comparison import compare_frames
+from swarpclip.jobs.stack.calibrate.comparison import compare_frames, warn_of_clipped_drops
 from swarpclip.jobs.stack.calibrate.layers import screen
 from swarpclip.jobs.stack.calibrate.sky_weights import report_source_noise, with_sky_weights
 from swarpclip.jobs.stack.plan.planning import Plan
@@ -42,8 +43,11 @@ def calibrate_frames(plan: Plan, engine: Engine) -> list[Calibration]:
             digest = done.measured.digest if done.measured else ""
             masked.append((frame.name, frame.mask_origin, digest, frame.flux_scale))
     check_masks(masked)
+    if not plan.method.flags:
+        warn_of_contradictions(plan.frames, [done.placement.area_ratio for done in found])
     found = screen(plan.frames, found)
     report_source_noise(plan, found)
     departures = compare_frames(plan, found)
     warn_of_departures([frame.name for frame in plan.frames], departures)
+    warn_of_clipped_drops(plan, found, departures)
     return [replace(done, departure=departure) for done, departure in zip(found, departures, strict=True)]

@@ -9,7 +9,7 @@ from swarpclip.formats.fits.cards import Card
 from swarpclip.frames import descriptions, metadata, photometry
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.metadata import lenient_number
-from swarpclip.frames.photometry import NEGLIGIBLE, PER_COUNT_RATE, SCALED_ZERO_POINT
+from swarpclip.frames.photometry import NEGLIGIBLE, SCALED_ZERO_POINT
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.calibrate.layers import scaled_sigma
 from swarpclip.jobs.stack.plan.planning import Plan
@@ -28,8 +28,8 @@ def is_photometric(key: str) -> bool:
     return key == "BUNIT" or descriptions.is_zero_point(key)
 
 
-def _holds_values(plan: Plan) -> bool:
-    return not plan.method.flags and plan.method.combine not in (*CHI, *OF_WEIGHTS)
+def _holds_values(plan: Plan, *, scaled: bool) -> bool:
+    return not plan.method.flags and not (scaled and plan.method.combine in (*CHI, *OF_WEIGHTS))
 
 
 def _unit(used: Used) -> list[Card]:
@@ -37,7 +37,7 @@ def _unit(used: Used) -> list[Card]:
     found = {frame.unit for frame in frames} - {""}
     if found and all(map(units.is_counts, found)):
         unit = found.pop() if len(found) == 1 else "count"
-    elif len(found) == 1 and not any(photometry.contradiction(f, done.placement.area_ratio) for f, done in used):
+    elif len(found) == 1 and not any(photometry.is_contradicted(f, done.placement.area_ratio) for f, done in used):
         unit = found.pop()
     else:
         return []
@@ -80,11 +80,12 @@ def _zero_points(plan: Plan, used: Used, *, scaled: bool) -> list[Card]:
     asked = metadata.cards_named(plan.config["COPY_KEYWORDS"], first.cards)
     named = plan.config["ZP_KEYWORD"].upper()
     # The scale of a sum changes with the number of frames.
-    possible = _holds_values(plan) and not (scaled and plan.method.combine == "SUM" and len(used) > 1)
+    possible = _holds_values(plan, scaled=scaled) and not (scaled and plan.method.combine == "SUM" and len(used) > 1)
+    # No card says whether it counts per second. One that does would mislead beside a total EXPTIME.
+    in_counts = not first.unit or (units.is_counts(first.unit) and not units.is_rate(first.unit))
+    misleading = in_counts and first.exposure > 0 and len({frame.file_index for frame, _ in used}) > 1
     for key in (key for key in first.cards if descriptions.is_zero_point(key) or key == named):
         value, stated = _true_value(key, used, scaled=scaled) if possible else None, lenient_number(first.cards, key)
-        # Beside the stack's total EXPTIME, a card that counts per second would mislead.
-        misleading = key in PER_COUNT_RATE and "/s" not in first.unit.replace(" ", "")
         unchanged = value and stated and math.isclose(value, stated, rel_tol=1e-9) and not misleading
         if value is not None and (key in asked or (unchanged and not plan.method.as_swarp)):
             made.append(Card(key, value, "" if unchanged else "Corrected for the flux scale"))
@@ -94,11 +95,11 @@ def _zero_points(plan: Plan, used: Used, *, scaled: bool) -> list[Card]:
             log.warning("COPY_KEYWORDS: %s would be wrong for the output, and is not copied; see ZP_KEYWORD", key)
     own = _own_zero_point(used) if possible and (named or not plan.method.as_swarp) else None
     if own is not None:
-        also = [] if named in (*PER_COUNT_RATE, "") else [named]
+        also = [] if named in (*descriptions.FACTOR_KEYS, "") else [named]
         keys = [_ZERO_POINT, *also] if scaled else [SCALED_ZERO_POINT]
         comment = "Magnitude of a flux of 1" + ("" if scaled else ", after FLXSCALE")
         made += [Card(key, round(own, 8), comment) for key in keys]
-    elif named and scaled and _holds_values(plan):
+    elif named and scaled and _holds_values(plan, scaled=scaled):
         log.warning("the stack has no one zero point under this COMBINE_TYPE and FSCALASTRO_TYPE, and states none")
     return made
 
@@ -129,7 +130,7 @@ def _epoch(plan: Plan, used: Used) -> list[Card]:
 def inherited_cards(plan: Plan, used: Used, *, scaled: bool) -> list[Card]:
     """For an image of these frames, whose flux scales are applied if `scaled`. Under SWarp's name, those asked for."""
     first, grid = used[0][0], plan.grid.astrometry
-    made = _unit(used) if _holds_values(plan) else []
+    made = _unit(used) if _holds_values(plan, scaled=scaled) else []
     if area := "PIXAR_SR" in first.cards and photometry.pixel_area(grid, *grid.origin):
         made += [Card("PIXAR_SR", area, "[sr] Area of a pixel"), Card("PIXAR_A2", area * _ARCSEC2, "[arcsec2]")]
     made += [card for card in _agreed([frame for frame, _ in used]) + _epoch(plan, used) if card.key not in _set(plan)]
