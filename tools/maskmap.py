@@ -37,15 +37,19 @@ def _without(name: str, text: str) -> Any:
 )
 @_without("diffuse", "Do not search for ghosts and other faint patches.")
 @_without("tracks", "Do not search for straight tracks.")
-@_without("protect-stars", "Mask outliers that PSF differences or saturation explain, too.")
+@_without("protect-stars", "Do not predict the frames: mask every outlier, and no defect or saturated star.")
 @_without("grow", "Do not extend masks over the faint wings of artifacts.")
 @_without("borders", "Do not search the outermost pixels of each frame for sharp hits.")
 @_without("calibrate", "Trust the nominal noise instead of measuring each frame's residuals.")
+@_without("defects", "Do not search for hot pixels and latent images that a detector's frames share.")
+@click.option(
+    "--keep", metavar="FILE", help="Mask nothing at these positions: a table with RA and DEC, or DS9 regions."
+)
 @click.option(
     "--pairs",
     type=click.Choice(["both", "brighter"]),
     default="both",
-    help="Which to mask of two frames that disagree where there is no third (default both).",
+    help="Which to mask of two frames that disagree, if there is no third and neither has a hit (default both).",
 )
 @click.option(
     "-o", "--output-dir", metavar="DIR", help="Folder for the masks (default MASK_DIR, or beside the frames)."
@@ -61,6 +65,7 @@ def _without(name: str, text: str) -> Any:
 )
 @click.option("--regions", metavar="FILE", help="Write the artifacts as DS9 regions.")
 @click.option("--artifacts", metavar="FILE", help="Write a table of the artifacts, as .fits or .csv.")
+@click.option("--bad-pixels", metavar="FILE", help="Write each detector's defects as a FITS image, 0 where bad.")
 @click.option("--coadd", metavar="FILE", help="The stack that a text log belongs to.")
 @click.option("--threads", metavar="N", type=click.IntRange(0, 4096), help="Threads to use (default all cores).")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
@@ -73,8 +78,8 @@ def command(
 
     TABLE is the outlier table of swarp-clip. Each NAME.fits gets a NAME.mask.fits, with 1 to keep and 0 to mask.
     TABLE may also be SWarp's text log, followed by the frames (or @LIST) in the order they were stacked; only the box
-    filters can run on that. A --config file also gives MASK_SUFFIX, MASK_DIR, NTHREADS and SCHEDULER, and for a log
-    the keywords that find the frames' weight maps and .head files.
+    filters can run on that. A --config file also gives MASK_SUFFIX, MASK_DIR, MASK_KEEP, MASK_BADPIXELS, NTHREADS
+    and SCHEDULER, and for a log the keywords that find the frames' weight maps and .head files.
     """
     console.set_verbosity(quiet=quiet)
     if not (inputs or show_thresholds):

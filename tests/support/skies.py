@@ -30,6 +30,9 @@ class Sky:
     focus_tilt: float = 0.0  # Change of FWHM across a frame, as a share.
     jitter: float = 0.0  # Error of the astrometry, in pixels.
     photometry: float = 0.0  # Error of the flux scale.
+    warping: float = 0.0  # Error of the astrometry at a frame's edges, in pixels.
+    variability: float = 0.0  # Of every tenth star, as a share.
+    trail: float = 0.0  # Length of the stars of the first frame, in pixels.
     stars: int = 60
     peaks: tuple = (3.0, 2000.0)
     galaxies: int = 0
@@ -65,7 +68,10 @@ class Sky:
         seeing, turn = self.fwhm * 10 ** (self.scatter * rng.normal()), rng.uniform(0, np.pi)
         stretch, tilt = 1 + self.ellipticity * rng.uniform(), self.focus_tilt * rng.uniform(-1, 1)
         places = self.positions(index) + rng.normal(0, self.jitter, (2, 1))
-        for x, y, peak, size in zip(*places, self.heights, self.sizes, strict=True):
+        more, heights = np.random.default_rng([self.seed, index, 2]), self.heights.copy()
+        places += self.warping * more.normal(size=(2, 1)) * (2 * places[::-1] / width - 1) ** 2
+        heights[::10] *= np.exp(self.variability * more.normal(size=heights[::10].size))
+        for x, y, peak, size in zip(*places, heights, self.sizes, strict=True):
             fwhm = seeing * (1 + tilt * (x / width - 0.5))
             reach = int(min(fwhm * (1 + (100 * peak) ** (0.5 / self.beta)) + 9 * size + 60 * self.spikes, 150))
             rows = np.arange(max(int(y) - reach, 0), min(int(y) + reach, height))[:, None]
@@ -82,7 +88,9 @@ class Sky:
                 if self.spikes:
                     star += 0.004 * (np.exp(-u * u / 3) + np.exp(-v * v / 3)) / (1 + (u * u + v * v) / 100)
                 image[rows, columns] += peak * star / 4
-        return image * (1 + self.photometry * rng.normal())
+        if self.trail and index == 0:
+            image = ndimage.uniform_filter1d(image, round(self.trail), axis=1)
+        return np.maximum(image, 0) * (1 + self.photometry * rng.normal())
 
     def truth(self, index):
         y, x = np.indices(self.shape)

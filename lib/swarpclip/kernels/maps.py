@@ -42,21 +42,19 @@ def smooth(image: Image, taps: Image, line: Image, out: Image) -> None:
 
 
 @kernel
-def spread(rows: Integers, columns: Integers, heights: Image, profiles: Image, floor: float, out: Image) -> None:
-    """Raise `out` to height x profile[distance] around each point, as far as that exceeds `floor`.
+def spread(rows: Integers, columns: Integers, heights: Image, pattern: Image, floor: float, out: Image) -> None:
+    """Raise `out` to height x pattern around each point.
 
-    The falling profiles are one for each point, or one for all.
+    The pattern has the rows dy, dx and share, with falling shares. It is followed while it exceeds `floor`.
     """
     for point in range(rows.size):
-        first, height = min(point, profiles.shape[0] - 1) * profiles.shape[1], item(heights, point)
-        reach, y0, x0 = -1, item(rows, point), item(columns, point)
-        while reach + 1 < profiles.shape[1] and height * item(profiles, first + reach + 1) > floor:
-            reach += 1
-        for y in range(max(y0 - reach, 0), min(y0 + reach + 1, out.shape[0])):
-            for x in range(max(x0 - reach, 0), min(x0 + reach + 1, out.shape[1])):
-                ring = int(math.sqrt(np.float32((y - y0) * (y - y0) + (x - x0) * (x - x0))) + 0.5)
-                if ring <= reach:
-                    out[y, x] = max(out[y, x], height * item(profiles, first + ring))
+        for entry in range(pattern.shape[1]):
+            value = item(heights, point) * pattern[2, entry]
+            if value <= floor:
+                break
+            y, x = item(rows, point) + int(pattern[0, entry]), item(columns, point) + int(pattern[1, entry])
+            if 0 <= y < out.shape[0] and 0 <= x < out.shape[1]:
+                out[y, x] = max(out[y, x], value)
 
 
 @kernel

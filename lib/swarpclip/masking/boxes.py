@@ -29,7 +29,7 @@ def on_frame(rule: BoxFilter, scale: float) -> tuple[int, int]:
     return side, 1 if rule.count == 1 else max(round(rule.count * (side / scale / rule.box) ** 2), 2)
 
 
-def _central(outliers: Outliers, scale: float) -> Mask:
+def central(outliers: Outliers, scale: float) -> Mask:
     """Of the output pixels in one frame pixel, the one that stands for it in a count."""
     offset = outliers.offset - np.complex64(0.013 + 0.013j) * scale  # Off centre, so that even ratios give no ties.
     return (np.maximum(np.abs(offset.real), np.abs(offset.imag)) < scale / 2) | (scale > 1 - _SAME_SIZE)
@@ -40,11 +40,11 @@ def apply_filters(
 ) -> None:
     """Paint what each filter masks. Unless they are `independent`, outliers that are masked already do not count."""
     outliers = outliers[np.argsort(outliers.y, kind="stable")]
-    central = _central(outliers, scale)
+    standing = central(outliers, scale)
     for rule in filters:
         counted = outliers.nsigma if independent else np.where(covered(canvas, outliers), 0, outliers.nsigma)
         side, needed = on_frame(rule, scale)
-        counted = counted * central if needed > 1 else counted
+        counted = counted * standing if needed > 1 else counted
         for sign in (1, -1):
             chosen = np.flatnonzero(sign * counted > np.float32(rule.nsigma))
             if chosen.size >= needed:

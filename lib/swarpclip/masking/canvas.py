@@ -39,6 +39,9 @@ class Outliers:
         index = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return type(self)(*(getattr(self, field.name).take(index) for field in fields(self)))
 
+    def joined(self, more: Self) -> Self:
+        return type(self)(*(np.append(getattr(self, field.name), getattr(more, field.name)) for field in fields(self)))
+
 
 def blank_canvas(shape: tuple[int, int]) -> Array:
     """A work array: the Kind of each masked pixel, and 0 elsewhere."""

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from swarpclip.arrays import Array, Integers
-from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import STRONG, Kind, label
 from swarpclip.masking.detect import Findings
 from swarpclip.masking.maps import Maps
@@ -25,7 +24,7 @@ def _track(track: Track, warp: Warp, canvas: Array) -> tuple[float, ...] | None:
     if not points.size:
         return None
     (x, y), (dx, dy) = points[:, points.shape[1] // 2], points[:, -1] - points[:, 0]
-    length, width = math.hypot(dx, dy), 2 * track.reach * BIN * warp.scale
+    length, width = math.hypot(dx, dy), 2 * track.reach * warp.side
     return Kind.TRACK, x, y, x, y, length, width, math.atan2(dy, dx), length * width, track.nsigma
 
 

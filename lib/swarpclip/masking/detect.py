@@ -1,25 +1,48 @@
-"""All the detectors on one frame, in order: compact hits, tracks, diffuse patches, then clusters of what is left."""
+"""All the detectors on one frame, in order: hits, tracks, diffuse patches, then clusters of what is left."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from swarpclip.arrays import Array, Image
+from swarpclip.arrays import Array, Integers, Mask
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking import boxes, calibration, painting, stars
+from swarpclip.masking import boxes, calibration, hits, painting
 from swarpclip.masking.canvas import STRONG, WEAK, Kind, Outliers, covered, paint_discs
+from swarpclip.masking.comparison import VOTES, Comparison, Witness
+from swarpclip.masking.defects import Defects, paint_defects
 from swarpclip.masking.diffuse import find_diffuse, sky_doubt
-from swarpclip.masking.maps import Field, Maps, middle, sample
+from swarpclip.masking.maps import Field, Maps, is_echo, middle, sample, widen
 from swarpclip.masking.method import MaskMethod
-from swarpclip.masking.sharpness import Sharpness, measure_sharpness
-from swarpclip.masking.stars import StarAllowance
+from swarpclip.masking.picture import Picture
+from swarpclip.masking.saturation import paint_saturated
+from swarpclip.masking.sharpness import border, sharper_than_stars
+from swarpclip.masking.stars import Starlight, discounted, find_starlight
+from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.masking.tracks import Track, find_tracks
 from swarpclip.masking.warp import Warp
+from swarpclip.masking.widths import USUAL_FWHM
 
 _FEWEST_BINS = 400  # That give any statistics.
 _BORDER = 3  # Pixels at a frame's edge, which interpolation leaves out of the comparison.
+_IN_PAIRS = 0.76  # Of the threshold. Noise takes two neighbours beyond this less often than one beyond all of it.
+_WHITE = 1.15  # Bins noisier than this show correlated pixels.
+_SHOWN = 1.5  # Sigma.
+_LEAST_NOISE = 0.9  # Of the binned residuals, whatever is measured.
+
+
+@dataclass(frozen=True)
+class OwnPixels:
+    """A frame itself, with the x and y of its `saturated` pixels and the FWHM of its stars, or 0."""
+
+    picture: Picture
+    saturated: Integers
+    fwhm: float
+    defects: Defects
+    alike: Sequence[Witness]
+    fainter: Sequence[Witness]
 
 
 @dataclass(frozen=True)
@@ -31,7 +54,7 @@ class Evidence:
     warp: Warp
     ampfrac: float
     listed: float
-    pixels: Callable[[], Image]  # Reads the frame itself.
+    own: OwnPixels | None
 
 
 @dataclass(frozen=True)
@@ -45,75 +68,169 @@ class Findings:
     protected: int = 0
 
 
-def _sharpness(evidence: Evidence, sources: StarAllowance) -> Sharpness:
-    places = np.nan_to_num(np.rint(evidence.warp.of_bins(*sources.stars[::-1]))).astype(int)
-    return measure_sharpness(evidence.pixels(), places, min(math.ceil(0.6 * BIN * evidence.warp.scale), 20))
+def _bins_with(bins: Integers, maps: Maps) -> Mask:
+    found = np.zeros(maps.valid.shape, bool)
+    found.reshape(-1)[bins] = True
+    return found
 
 
-def _protect(evidence: Evidence, sources: StarAllowance, sharpness: Sharpness) -> tuple[Outliers, int]:
-    listed = evidence.outliers
-    left = stars.discounted(listed, sources, evidence.maps.shot, evidence.ampfrac)
-    spared = (np.abs(listed.nsigma) > STRONG) & (np.abs(left.nsigma) <= STRONG)
-    reach = min(int(evidence.warp.scale / 2 + 0.4), 4)  # Of an output pixel on the frame.
-    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1, 1)
-    for sign, is_sharp in ((1, sharpness.is_hit), (-1, sharpness.is_hole)):
-        doubted = np.flatnonzero(spared & (sign * listed.nsigma > 0) & ~sources.saturated.take(listed.bin))
-        hits = doubted[is_sharp(listed.x[doubted] + dx, listed.y[doubted] + dy).any(axis=0)]
-        left.nsigma[hits], spared[hits] = listed.nsigma[hits], False
-    return left, int(np.count_nonzero(spared))
+def _tail_factors(picture: Picture, stars: Starlight, warp: Warp) -> tuple[float, float]:
+    """For excesses and for deficits."""
+    rows, nsigma = picture.some_rows()
+    row, x = np.nonzero(np.abs(nsigma) > WEAK)
+    nsigma, pixels = nsigma[row, x][~stars.starlit.take(warp.bins_of(x, rows[row]))], nsigma.size
+    return calibration.tail_factor(nsigma, pixels, picture.count), calibration.tail_factor(-nsigma, pixels, 0)
 
 
-def _field(maps: Maps, sources: StarAllowance | None, noise: float, hits: Outliers, method: MaskMethod) -> Field:
+def _compare(
+    evidence: Evidence, own: OwnPixels, stars: Starlight, lit: Integers, edge: Integers, least: float
+) -> tuple[Comparison, Integers]:
+    """Predict the `edge` pixels and those of `lit` that may be hits. Also returns the sharp ones without a witness."""
+    picture, maps, warp, listed = own.picture, evidence.maps, evidence.warp, evidence.outliers
+    strong = _bins_with(listed.bin[np.abs(listed.nsigma) > least - 1], maps)
+    doubtful = hits.worth_predicting(picture, lit, strong.take(warp.bins_of(*lit)), maps.shot)
+    compared = Comparison(picture, stars, warp, maps.depth, np.hstack([doubtful, edge]), own.alike)
+    # Bad columns that all frames share blind the witnesses.
+    blind = (widen(maps.depth > 1, 2) & ~stars.saturated).take(warp.bins_of(*doubtful))
+    unheard = np.hstack([edge, doubtful[:, blind & ~_at_border(doubtful[0], doubtful[1], picture.shape)]])
+    return compared, unheard[:, ~(compared.predicted(*unheard)[VOTES] > 0)]
+
+
+def _at_border(x: Integers, y: Integers, shape: tuple[int, int]) -> Mask:
+    return (np.minimum(x, y) < _BORDER) | (x >= shape[1] - _BORDER) | (y >= shape[0] - _BORDER)
+
+
+def _search_pixels(
+    canvas: Array,
+    evidence: Evidence,
+    own: OwnPixels,
+    stars: Starlight,
+    filters: list[BoxFilter],
+    noise: float,
+    method: MaskMethod,
+) -> Outliers:
+    """Paint the hits, and return them."""
+    picture, warp, listed, least = own.picture, evidence.warp, evidence.outliers, min(rule.nsigma for rule in filters)
+    above, below = _tail_factors(picture, stars, warp) if method.calibrate else (1.0, 1.0)
+    suspects = np.array(picture.beyond(_IN_PAIRS * least * above, least * below))
+    lit = stars.starlit.take(warp.bins_of(*suspects))
+    edge = sharper_than_stars(picture, border(picture.shape, _BORDER * method.borders), own.fwhm, above)
+    compared, unheard = _compare(evidence, own, stars, suspects[:, lit], edge, least)
+    found = hits.significant(
+        compared, suspects[:, ~lit], least, widen(_bins_with(listed.bin[listed.nsigma < 0], evidence.maps))
+    )
+    if method.grow and noise < _WHITE:
+        found = found.joined(hits.in_pairs(compared, suspects[:, ~lit], _IN_PAIRS * 2**0.5 * least * above))
+    found.nsigma[:] /= np.where(found.nsigma > 0, above, below)
+    found = found[(method.borders | ~_at_border(found.x, found.y, picture.shape)) & (np.abs(found.nsigma) > least)]
+    hits.paint_hits(canvas, compared, found, filters, above if method.grow else math.inf)
+    paint_discs(canvas, sharper_than_stars(picture, unheard, own.fwhm, above), 1.5, Kind.COMPACT)
+    return found
+
+
+def _field(maps: Maps, stars: Starlight | None, noise: float, settled: Mask, method: MaskMethod) -> Field:
     residual = (maps.residual - np.float32(middle(sample(maps.residual, maps.valid)))) / np.float32(noise)
-    allowance = sources.allowance * np.float32(BIN / noise) if sources else np.zeros_like(residual)
-    weight, hit = maps.valid / (1 + np.square(np.minimum(allowance, 1e6))), np.zeros(residual.shape, bool)
-    hit.reshape(-1)[hits.bin] = True
-    weight[painting.small_groups(hit)] = 0
+    allowance = stars.allowance * np.float32(BIN / noise) if stars else np.zeros_like(residual)
+    weight = (maps.valid & ~settled) / (1 + np.square(np.minimum(allowance, 1e6)))
     doubt = sky_doubt(maps) * np.float32(BIN / noise) if method.calibrate else np.zeros_like(residual)
     return Field(residual, weight, allowance, doubt, noise / BIN)
 
 
 def _search_maps(
-    canvas: Array, evidence: Evidence, sources: StarAllowance | None, found: Findings, method: MaskMethod
-) -> Findings:
-    maps, warp, outliers, diffuse = evidence.maps, evidence.warp, found.outliers, 0
-    hits = outliers[covered(canvas, outliers) & (np.abs(outliers.nsigma) > WEAK)]
-    searched = _field(maps, sources, found.noise, hits, method)
+    canvas: Array, evidence: Evidence, stars: Starlight | None, searched: Field, method: MaskMethod
+) -> tuple[list[Track], int]:
+    maps, warp, diffuse = evidence.maps, evidence.warp, 0
     usable, options = searched.weight > 0, {"grow": method.grow, "calibrate": method.calibrate}
     # A deficit may be the other frame's excess, so it is not continued where there is nothing to compare with.
     deficit_depth = 3 if method.brighter_only else 2
-    tracks = find_tracks(searched, maps, **options) if method.tracks else []
+    tracks = find_tracks(searched, functools.partial(is_echo, maps), **options) if method.tracks else []
     for track in tracks:
-        painting.paint_track(canvas, track, maps, warp, sources, deficit_depth if track.peak < 0 else 0)
+        painting.paint_track(canvas, track, maps, warp, stars, deficit_depth if track.peak < 0 else 0)
     if method.diffuse:
         signs = find_diffuse(searched, maps, (usable & (searched.weight == 0)).astype(np.int8), **options)
         signs[(signs < 0) & (maps.depth < deficit_depth)] = 0
         diffuse = painting.paint_diffuse(canvas, signs, warp)
-    return replace(found, tracks=tracks, diffuse=diffuse)
+    return tracks, diffuse
+
+
+def _paint_known(canvas: Array, evidence: Evidence, own: OwnPixels) -> None:
+    """What is known before any search: the detector's defects, and saturated stars."""
+    light = own.picture.at(*own.saturated)[0]
+    on_stars = (
+        evidence.maps.peak.take(evidence.warp.bins_of(*own.saturated)) > 0.1 * light / max(evidence.warp.scale, 1) ** 2
+    )
+    paint_saturated(canvas, own.saturated[:, on_stars], own.fwhm or USUAL_FWHM, own.fainter)
+    paint_defects(canvas, own.defects, own.picture)
+
+
+def _settled(canvas: Array, outliers: Outliers, own_hits: Outliers, maps: Maps) -> Mask:
+    """The bins of small groups of outliers, which were judged on the frame's pixels and count for nothing else."""
+    judged = outliers.bin[(np.abs(outliers.nsigma) > STRONG) | covered(canvas, outliers)]
+    settled = painting.small_groups(_bins_with(np.append(judged, own_hits.bin), maps))
+    return settled | (widen(settled) & (maps.depth <= 2))  # There the other frame's hit shows in full.
+
+
+def _compact_from_list(canvas: Array, evidence: Evidence, filters: list[BoxFilter], method: MaskMethod) -> Mask:
+    """Without a prediction the boxes run on the listed outliers. Returns the bins of small masks."""
+    outliers, own, scale = evidence.outliers, evidence.own, evidence.warp.scale
+    boxes.apply_filters(canvas, outliers, filters, scale, independent=method.independent)
+    if own and method.borders:
+        paint_discs(
+            canvas, sharper_than_stars(own.picture, border(canvas.shape, _BORDER), own.fwhm, 1.0), 1.5, Kind.COMPACT
+        )
+    if method.grow:
+        painting.grow_compact(canvas, outliers, scale)
+    masked = covered(canvas, outliers) & (np.abs(outliers.nsigma) > WEAK)
+    return painting.small_groups(_bins_with(outliers.bin[masked], evidence.maps))
+
+
+def _corrected(evidence: Evidence, stars: Starlight | None, method: MaskMethod) -> Outliers:
+    """The listed outliers, with the significance that the stars and the real noise leave them."""
+    outliers, maps, warp = evidence.outliers, evidence.maps, evidence.warp
+    if stars:
+        outliers = discounted(outliers, stars, maps.shot, evidence.ampfrac)
+    if not method.calibrate:
+        return outliers
+    if evidence.own:
+        outliers = replace(outliers, nsigma=outliers.nsigma / evidence.own.picture.excess_noise(outliers.x, outliers.y))
+    pixels = (warp.side / max(warp.scale, 1)) ** 2
+    return calibration.calibrated(outliers, boxes.central(outliers, warp.scale), maps, evidence.listed, pixels)
+
+
+def _paint_clusters(canvas: Array, evidence: Evidence, filters: list[BoxFilter], method: MaskMethod) -> None:
+    outliers, scale = evidence.outliers, evidence.warp.scale
+    counted = ~covered(canvas, outliers) & boxes.central(outliers, scale)
+    clumping = calibration.clumping(outliers[counted], evidence.maps) if method.calibrate else 1
+    filters = [replace(rule, count=round(rule.count * clumping)) for rule in filters]
+    boxes.apply_filters(canvas, outliers, filters, scale, independent=method.independent)
 
 
 def detect(canvas: Array, evidence: Evidence, method: MaskMethod) -> Findings:
     """Paint every artifact on the canvas."""
-    maps, scale, outliers, sources, protected = evidence.maps, evidence.warp.scale, evidence.outliers, None, 0
+    maps, own, strong = evidence.maps, evidence.own, evidence.outliers[np.abs(evidence.outliers.nsigma) > STRONG]
     enough = np.count_nonzero(maps.valid) >= _FEWEST_BINS and min(maps.valid.shape) >= 8
-    noise = calibration.bin_noise(maps) if method.calibrate and enough else 1.0
-    if method.protect_stars or method.borders:
-        measured = stars.find_sources(maps, outliers, noise, evidence.ampfrac)
-        sharpness = _sharpness(evidence, measured)
-        if method.protect_stars:
-            sources, (outliers, protected) = measured, _protect(evidence, measured, sharpness)
-        if method.borders:
-            paint_discs(canvas, sharpness.border_hits(_BORDER), 1.5, Kind.COMPACT)
-    if method.calibrate:
-        outliers = calibration.calibrated(outliers, maps, evidence.listed)
+    measured = calibration.bin_noise(maps) if method.calibrate and enough else 1.0
+    stars = find_starlight(maps, measured, evidence.warp.scale) if own and method.protect_stars else None
+    outliers = _corrected(evidence, stars, method)
+    evidence, found = replace(evidence, outliers=outliers), Findings(outliers, max(measured, _LEAST_NOISE))
     compact = [rule for rule in method.filters if boxes.kind_of(rule) == Kind.COMPACT]
-    boxes.apply_filters(canvas, outliers, compact, scale, independent=method.independent)
-    if method.grow:
-        painting.grow_compact(canvas, outliers, scale)
-    found = Findings(outliers, noise, protected=protected)
+    if own and stars:
+        _paint_known(canvas, evidence, own)
+    if own and stars and compact:
+        own_hits = _search_pixels(canvas, evidence, own, stars, compact, found.noise, method)
+        settled = _settled(canvas, outliers, own_hits, maps)
+        # Around them, an outlier that the frame's own pixel does not show is ringing, or another frame's hit.
+        around = np.flatnonzero(widen(settled).take(outliers.bin))
+        light, noise = own.picture.at(outliers.x[around], outliers.y[around])
+        outliers.nsigma[around[~(np.sign(outliers.nsigma[around]) * light > _SHOWN * noise)]] = 0
+        found = replace(found, outliers=own_hits.joined(outliers))
+    else:
+        settled = _compact_from_list(canvas, evidence, compact, method)
     if enough and (method.tracks or method.diffuse):
-        found = _search_maps(canvas, evidence, sources, found, method)
-    clumping = calibration.clumping(noise, scale)
-    larger = [replace(rule, count=round(rule.count * clumping)) for rule in method.filters if rule not in compact]
-    boxes.apply_filters(canvas, outliers, larger, scale, independent=method.independent)
-    return found
+        tracks, diffuse = _search_maps(
+            canvas, evidence, stars, _field(maps, stars, found.noise, settled, method), method
+        )
+        found = replace(found, tracks=tracks, diffuse=diffuse)
+    _paint_clusters(canvas, evidence, [rule for rule in method.filters if rule not in compact], method)
+    spared = np.count_nonzero(stars.starlit.take(strong.bin) & ~covered(canvas, strong)) if stars else 0
+    return replace(found, protected=int(spared))

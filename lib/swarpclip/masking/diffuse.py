@@ -9,12 +9,12 @@ from swarpclip.masking.canvas import label
 from swarpclip.masking.maps import Field, Maps, gaussian, is_echo, middle, sample, scatter, smooth, widen
 
 SCALES = (1.4, 2.5, 4.5)  # Sigma, in bins.
-_SEED = 6.0  # Significance that starts a region,
+_SEED = 5.3  # Significance that starts a region,
 _WING = 4.0  # that starts one beside an artifact found before,
 _EDGE = 2.0  # and down to which a region extends.
 _CLIP = 4.0
 # In sigma of a pixel. The sky model sinks around every large artifact, so only a deep hollow is one itself.
-_FAINTEST = {1: 0.08, -1: 0.35}
+_FAINTEST = {1: 0.06, -1: 0.35}
 _LIGHT_DOUBT = 0.6  # The share of the extended light around by which a sky model may err,
 _EDGE_DOUBT = 0.15  # and its error at the edge of a frame.
 _OVERRUN = 0.25  # The share of a frame beyond which its masks spoil its sky model.

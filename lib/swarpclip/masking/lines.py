@@ -17,7 +17,7 @@ from swarpclip.workspace import work_array
 
 SHORTEST = 16  # Bins.
 _LONGEST = 512  # Of the lines that are summed; the fit extends them.
-_CANDIDATE = 5.3
+_CANDIDATE = 4.9
 _REACHES = (1.1, 1.6, 2.3, 3.3, 4.7)  # Half-widths of the matched filter.
 _DOUBT = 2.0  # Log-likelihood within which a line is taken to go on,
 _DOUBT_AT_EDGE = 5.0  # and to go on to the edge of the map.

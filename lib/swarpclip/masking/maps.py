@@ -77,6 +77,12 @@ def middle(values: Array) -> float:
     return float(np.partition(values, values.size // 2)[values.size // 2]) if values.size else 0.0
 
 
+def middles(values: Array) -> Array:
+    """The same for each entry along the first axis, leaving out NaN."""
+    ordered = np.sort(values.reshape(len(values), math.prod(values.shape[1:])), axis=1)
+    return ordered[np.arange(len(values)), np.count_nonzero(ordered == ordered, axis=1) // 2]
+
+
 def scatter(values: Array) -> float:
     """The standard deviation about 0 of the Gaussian bulk of some values."""
     sizes = np.abs(values)
@@ -85,6 +91,25 @@ def scatter(values: Array) -> float:
         bulk = sizes[sizes <= 2.5 * sigma]
         sigma = math.sqrt(np.square(bulk).mean(dtype=float)) / 0.9546 if bulk.size else 0.0
     return sigma
+
+
+def joined(maps: Maps, count: int) -> Maps:
+    """The maps in bins of `count` x `count` of their own, whose noise is so correlated that a mean has as much."""
+
+    def blocks(image: Array, pick: np.ufunc) -> Array:
+        image = pick.reduceat(image, range(0, image.shape[1], count), axis=1)
+        return pick.reduceat(image, range(0, image.shape[0], count), axis=0)
+
+    def rivals(rows: Integers, columns: Integers) -> Image:
+        return maps.rivals(rows * count + count // 2, columns * count + count // 2)
+
+    if count == 1:
+        return maps
+    valid, covered = (blocks(each.astype(np.float32), np.add) for each in (maps.valid, maps.depth > 0))
+    residual: Array = blocks(maps.residual, np.add) / np.sqrt(np.maximum(valid, 1)) / count
+    level: Array = blocks(maps.level, np.add) / np.maximum(covered, 1)
+    peak, spread, depth = (blocks(each, np.maximum) for each in (maps.peak, maps.spread, maps.depth))
+    return Maps(residual, valid > 0, level, peak, spread, depth, maps.shot, maps.saturation, rivals)
 
 
 def is_echo(maps: Maps, weight: Image, rows: Integers, columns: Integers) -> bool:

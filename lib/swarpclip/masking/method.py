@@ -20,6 +20,15 @@ class MaskMethod:
     grow: bool = True
     borders: bool = True
     calibrate: bool = True
+    defects: bool = True
+
+    @property
+    def reads_frames(self) -> bool:
+        return self.protect_stars or self.borders
+
+    @property
+    def finds_defects(self) -> bool:
+        return self.defects and self.protect_stars
 
     @property
     def additions(self) -> list[str]:

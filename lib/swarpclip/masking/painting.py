@@ -8,7 +8,7 @@ from swarpclip.arrays import Array, Mask
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import WEAK, Kind, Outliers, covered, label, paint_discs
 from swarpclip.masking.maps import Maps, middle, widen
-from swarpclip.masking.stars import StarAllowance
+from swarpclip.masking.stars import Starlight
 from swarpclip.masking.tracks import Track
 from swarpclip.masking.warp import Warp
 
@@ -39,7 +39,7 @@ def small_groups(region: Array) -> Mask:
 
 
 def paint_track(
-    canvas: Array, track: Track, maps: Maps, warp: Warp, sources: StarAllowance | None, least_depth: int
+    canvas: Array, track: Track, maps: Maps, warp: Warp, sources: Starlight | None, least_depth: int
 ) -> None:
     """A track crosses stars, unless it may be the star's own doing or is too slight to matter beside it."""
     spacing = min(track.reach / 4, 0.5)
@@ -57,7 +57,7 @@ def paint_track(
             origins = _sources_of(own, heights, free & ~outshone, outshone, round(5 / spacing))
             outshone = outshone if origins.any() and track.length < _LONGEST_SPIKE else origins
         painted &= ~outshone
-    paint_discs(canvas, warp.of_bins(columns[painted], rows[painted]), track.reach * BIN * warp.scale, Kind.TRACK)
+    paint_discs(canvas, warp.of_bins(columns[painted], rows[painted]), track.reach * warp.side, Kind.TRACK)
 
 
 def _sources_of(brightness: Array, heights: Array, free: Mask, starlit: Mask, span: int) -> Mask:
@@ -78,5 +78,5 @@ def paint_diffuse(canvas: Array, signs: Array, warp: Warp) -> int:
     small = small_groups(signs)
     for kind, region in ((Kind.COMPACT, small), (Kind.DIFFUSE, (signs != 0) & ~small)):
         rows, columns = np.nonzero(region)
-        paint_discs(canvas, warp.of_bins(columns, rows), 0.72 * BIN * warp.scale + 0.1, kind)
+        paint_discs(canvas, warp.of_bins(columns, rows), 0.72 * warp.side + 0.1, kind)
     return label(signs * ~small)[1]

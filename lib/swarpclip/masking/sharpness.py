@@ -1,12 +1,9 @@
-"""Find hits in a frame's own pixels, where other frames cannot tell: light that came through a telescope is smooth."""
-
-import math
-from dataclasses import dataclass
+"""Find hits where the other frames cannot tell: light that came through a telescope is smooth."""
 
 import numpy as np
 
-from swarpclip.arrays import Array, Image, Integers, Mask
-from swarpclip.masking.maps import scatter
+from swarpclip.arrays import Array, Image, Integers
+from swarpclip.masking.picture import Picture
 
 _REACH = 3
 _LEAST = 0.4  # The sharpness of a Gaussian star of FWHM 2.3 pixels.
@@ -37,47 +34,20 @@ def _height(image: Image, x: Integers, y: Integers) -> Array:
     return _at(image, x, y) - np.min(around, axis=0)
 
 
-@dataclass(frozen=True)
-class Sharpness:
-    """A hit stands above its neighbours by more than `limit` of its height, and by many times the `noise`."""
-
-    image: Image
-    limit: float
-    noise: float
-
-    @np.errstate(all="ignore")
-    def is_hit(self, x: Integers, y: Integers) -> Mask:
-        spike = _spike(self.image, x, y)
-        found = spike > _NSIGMA * self.noise
-        found[found] = spike[found] > self.limit * _height(self.image, x[found], y[found])
-        return found
-
-    @np.errstate(all="ignore")
-    def is_hole(self, x: Integers, y: Integers) -> Mask:
-        """Whether pixels lack most of the light that all four neighbours have, unlike a gap between two stars."""
-        rim = np.min([_at(self.image, x + dx, y + dy) for dx, dy in ((1, 0), (-1, 0), (0, 1), (0, -1))], axis=0)
-        dip = rim - _at(self.image, x, y)
-        return (dip > _NSIGMA * self.noise) & (dip > _height(self.image, x, y))
-
-    def border_hits(self, rim: int) -> Integers:
-        """The x and y of the hits within `rim` pixels of the frame's edges."""
-        (height, width), strips = self.image.shape, []
-        for rows in (np.s_[:rim], np.s_[max(height - rim, 0) : height]):
-            strips.append(np.mgrid[rows, :width].reshape(2, -1))
-        for columns in (np.s_[:rim], np.s_[max(width - rim, 0) : width]):
-            strips.append(np.mgrid[:height, columns].reshape(2, -1))
-        y, x = np.concatenate(strips, axis=1)
-        return np.array([x, y])[:, self.is_hit(x, y)]
+def border(shape: tuple[int, int], rim: int) -> Integers:
+    """The x and y of the pixels within `rim` of a frame's edges."""
+    (height, width), strips = shape, []
+    for rows in (np.s_[:rim], np.s_[max(height - rim, 0) : height]):
+        strips.append(np.mgrid[rows, :width].reshape(2, -1))
+    for columns in (np.s_[:rim], np.s_[max(width - rim, 0) : width]):
+        strips.append(np.mgrid[:height, columns].reshape(2, -1))
+    return np.concatenate(strips, axis=1)[::-1]
 
 
-@np.errstate(all="ignore")
-def measure_sharpness(image: Image, stars: Integers, search: int) -> Sharpness:
-    """The peaks of some stars lie within `search` pixels of the x and y in `stars`."""
-    dy, dx = np.mgrid[-search : search + 1, -search : search + 1].reshape(2, -1)
-    brightest = np.nan_to_num(_at(image, stars[0][:, None] + dx, stars[1][:, None] + dy)).argmax(axis=1)
-    x, y = stars[0] + dx[brightest], stars[1] + dy[brightest]
-    known = np.sort(np.nan_to_num(_spike(image, x, y) / _height(image, x, y)))
-    steps = np.diff(image[:: max(len(image) // 16, 1)].astype(float), axis=1)
-    steps = steps[np.isfinite(steps) & (steps != 0)]
-    limit = max(_LEAST, _OVER_STARS * known[known.size * 2 // 3]) if known.size else _LEAST
-    return Sharpness(image, limit, scatter(steps) / math.sqrt(2) if steps.size else math.inf)
+def sharper_than_stars(picture: Picture, pixels: Integers, fwhm: float, tail: float) -> Integers:
+    """Those of some pixels. The stars' FWHM is 0 if unknown; the noise's `tail` exceeds a Gaussian's by that factor."""
+    image, (light, noise) = picture.values[:, : picture.shape[1]], picture.at(*pixels)
+    high = light > _NSIGMA / 2 * noise
+    (x, y), noise = pixels[:, high], noise[high]
+    spike, limit = _spike(image, x, y), max(_LEAST, _OVER_STARS * (1 - 0.5 ** (4 / fwhm**2)) if fwhm else 0)
+    return np.array([x, y])[:, (spike > _NSIGMA * tail * picture.unit * noise) & (spike > limit * _height(image, x, y))]

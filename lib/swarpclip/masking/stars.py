@@ -1,175 +1,117 @@
-"""How far a frame may differ from the others on and around real sources, as its own stars show.
+"""Where there is starlight, and how far it lets a frame's bins differ from the other frames'.
 
 Brightness is in units of the frame's sky noise per pixel, and distances are in bins.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Array, Image, Integers, Mask
+from swarpclip.arrays import Array, Image, Mask
 from swarpclip.kernels import maps as kernels
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking import profiles
 from swarpclip.masking.canvas import Outliers
-from swarpclip.masking.maps import Maps, middle, sample, widen
+from swarpclip.masking.maps import Maps, gaussian, middle, sample, smooth, widen
+from swarpclip.masking.variance import fit_variance
 
-_PIXEL_OVER_BIN = 2.0  # The largest residual in a bin, over its mean.
-_MARGIN = 2.5  # Over the residual of a typical star,
-_OVER_OTHERS = 1.5  # and over that of other frames at the same place.
-_EXCESS_OVER_DEFICIT = 20.0  # The most that a pixel gains, over the most that a bin loses.
-_PHOTOMETRY = 0.1  # The share of any light by which frames may differ in a bin.
-_NEGLIGIBLE = 0.03
-_NARROW = 0.7  # FWHM below which a star's excess and deficit may cancel within a bin.
-_FAINTEST = 5.0  # Peak of a star worth measuring.
-_BRIGHT = 30.0  # Peak of a star that is also measured for itself.
-_MOST_STARS = 400
-_CALIBRATORS = 20
-_PER_CELL = 10  # Stars.
+_HIGHEST_OF_BIN = 1.77  # The expected highest of 16 Gaussian values, in sigma.
+_MEDIAN_NOISE = 1.5  # The most that the median of N frames scatters, times sqrt(N).
+_SHARPER = 2.0  # How much higher than the median stack a frame may show a source that is too faint to measure.
+_STARLIT = 3.0  # Such a height, from which a pixel needs a prediction.
+_PATTERN_STARS = 12
+_PATTERN_HEIGHT = 8.0
+_PATTERN_REACH = 16
+_START = np.square((1, 0.3, 0.3, 0.3))  # For the terms of `_bin_error`.
+_MOST = 1.0  # No source is wrong by more than all its light: that is an artifact, which has raised the median.
+_FIT_BINS = 2000  # Of each term.
+_PHOTOMETRY = 0.1  # The share of its light by which any source may differ between frames.
+_ALLOWED = 2.5  # Times the measured error.
+PIXEL_OVER_BIN = 3.0  # The largest residual that a star leaves in a bin, over its mean.
+_PAIRED = 4.0  # Makes the allowance in a star's own bin about half its height.
 _NEAR_SATURATION = 0.7
 
 
 @dataclass(frozen=True)
-class StarAllowance:
-    """For each bin, the residual that sources may cause in one pixel (`tolerance`) and in the mean (`allowance`)."""
+class Starlight:
+    """Maps of bins. Outside `starlit` a frame holds at most `faint` above its sky, give or take `faint_error`."""
 
     height: Image  # Of the peak in each bin above its surroundings.
-    tolerance: Image
-    allowance: Image
-    share: float  # The tolerance as a share of a pixel's own brightness.
-    sky: float
+    allowance: Image  # The mean residual that sources may cause.
+    starlit: Mask
+    faint: Image
+    faint_error: float
     saturated: Mask
-    stars: tuple[Integers, Integers]  # Rows and columns of some bright, sharp, unsaturated ones.
 
 
-@dataclass(frozen=True)
-class _Points:
-    rows: Integers
-    columns: Integers
-    heights: Image
+def _like_other_stars(maps: Maps, height: Image, excess: Array) -> Image:
+    """Around each source, what most of the frame's brightest stars have there: wings, a trail, spikes.
 
-    def __getitem__(self, chosen: Array) -> "_Points":
-        return _Points(self.rows[chosen], self.columns[chosen], self.heights[chosen])
+    `excess` is the size of the residuals beyond their noise.
+    """
+    rows, columns = np.divmod(np.flatnonzero((height > 2) & (height == widen(height))), height.shape[1])
+    heights, out = height[rows, columns], np.zeros_like(height)
+    usable = np.flatnonzero(
+        maps.valid[rows, columns] & (heights > _PATTERN_HEIGHT) & (heights == widen(height, 3)[rows, columns])
+    )
+    bright = usable[np.argsort(-heights[usable], kind="stable")[:_PATTERN_STARS]]
+    if bright.size < 2:
+        return out
+    dy, dx = np.mgrid[-_PATTERN_REACH : _PATTERN_REACH + 1, -_PATTERN_REACH : _PATTERN_REACH + 1].reshape(2, -1)
+    y, x = (rows[bright, None] + dy).clip(0, len(height) - 1), (columns[bright, None] + dx).clip(0, height.shape[1] - 1)
+    each = widen(excess)[y, x] / heights[bright, None]
+    # A third of the stars must show it, and one of the two brightest as strongly; and it must lead back to the star.
+    common = np.minimum(np.sort(each, axis=0)[min(2 * bright.size // 3, bright.size - 2)], 2 * each[:2].max(axis=0))
+    shares = np.where(np.maximum(abs(dx), abs(dy)) <= 2, common, 0)
+    for _ in range(_PATTERN_REACH):
+        shares = np.minimum(3 * widen(shares.reshape(2 * _PATTERN_REACH + 1, -1)).ravel(), common)
+    order = np.argsort(-shares, kind="stable")
+    kernels.spread(rows, columns, heights, np.array([dy[order], dx[order], shares[order]], np.float32), 0.02, out)
+    return out
 
-    def shares(self, image: Array) -> Array:
-        return profiles.stamps(image, self.rows, self.columns) / self.heights[:, None]
 
-    def spread(self, profile: Array, out: Image) -> None:
-        kernels.spread(self.rows, self.columns, self.heights, profile.astype(np.float32), _NEGLIGIBLE, out)
+def _bin_error(maps: Maps, light: Image, height: Image, noise: float) -> Image:
+    """The scatter that sources add to the residuals, as multiples of the light nearby that are measured on them."""
+    per_pixel = np.sqrt(1 + np.maximum(maps.level, 0) * np.float32(maps.shot)) / BIN
+    excess = np.maximum(np.abs(maps.residual) - np.float32(3 * noise), 0) * per_pixel
+    spread = np.maximum(maps.spread - np.float32(2 * middle(sample(maps.spread, maps.valid))), 0)
+    terms = [light, np.minimum(spread, widen(height)), smooth(height, gaussian(0.7))]
+    chosen = [np.flatnonzero((term > 0.5) & maps.valid) for term in terms]
+    places = np.concatenate([each[:: each.size // _FIT_BINS + 1] for each in chosen])
+    measured = np.square([noise * per_pixel.take(places), *(term.take(places) for term in terms)], dtype=np.float32)
+    factors = fit_variance((maps.residual * per_pixel).take(places), measured, _START).clip(0, _MOST)
+    fitted = np.sqrt(sum(factor * np.square(term) for factor, term in zip(factors[1:], terms, strict=True)))
+    return np.maximum(fitted, _like_other_stars(maps, height, excess) / 2)
 
 
-def _points(height: Image, chosen: Mask) -> _Points:
-    rows, columns = np.divmod(np.flatnonzero(chosen), height.shape[1])
-    return _Points(rows, columns, height[rows, columns])
+def find_starlight(maps: Maps, noise: float, scale: float) -> Starlight:
+    """`noise` is the real scatter of `maps.residual`, and `scale` the side of a pixel of the maps on the frame."""
+    sky = np.float32(middle(sample(maps.level, maps.valid)))
+    floor = middle(sample(maps.peak, maps.valid) - sample(maps.level, maps.valid))
+    most = _HIGHEST_OF_BIN * _MEDIAN_NOISE / max(middle(sample(maps.depth, maps.valid)), 1) ** 0.5
+    height = maps.peak - np.maximum(widen(np.where(maps.depth > 0, maps.level, np.inf), 3, np.minimum), sky)
+    height = np.maximum(height - np.float32(2 * min(floor, most)), 0)
+    light = np.maximum(maps.level - (sky + np.float32(0.3)), 0)
+    allowance = _ALLOWED * _bin_error(maps, light, height, max(noise, 0.5)) + _PHOTOMETRY * light
+    saturated = maps.peak > _NEAR_SATURATION * maps.saturation
+    allowance = np.maximum(allowance, smooth(saturated * maps.peak, gaussian(0.6)))
+    if (paired := (height > 0) & (widen(maps.depth, 1, np.minimum) <= 2)).any():
+        # Against one frame a star may do what it does nowhere else, and a wrong mask would leave no data.
+        allowance = np.maximum(allowance, _PAIRED * smooth(height * paired, gaussian(1.2)))
+    # Large output pixels dilute a star, and a table may overstate the noise.
+    sharper = _SHARPER * max(scale / 1.5, 1) ** 2 / min(max(noise / 0.7, 1e-6), 1)
+    faint = np.maximum(maps.peak - np.float32(sky + min(floor, most)), 0) * np.float32(sharper)
+    starlit = widen((faint > _STARLIT) | (maps.level < sky - 1) | (maps.depth < 2))
+    faint += PIXEL_OVER_BIN * allowance
+    error = min(floor, most) / _HIGHEST_OF_BIN
+    return Starlight(height, allowance, starlit | (faint > _STARLIT), faint, error, widen(saturated))
 
 
 def _noise(outliers: Outliers, shot: float) -> Array:
     return np.sqrt(1 + np.abs(outliers.median) * np.float32(shot))
 
 
-def _difference(outliers: Outliers, shot: float, ampfrac: float) -> Image:
-    return np.abs(outliers.nsigma) * _noise(outliers, shot) + np.float32(ampfrac) * np.abs(outliers.median)
-
-
-def _brightest(points: _Points, chosen: Mask, most: int) -> _Points:
-    return points[chosen][np.argsort(-points.heights[chosen], kind="stable")[:most]]
-
-
-def _calibrators(peaks: _Points, maps: Maps, sky: float) -> tuple[_Points, float]:
-    """The brightest of the narrow sources, which leaves out galaxies and flat tops, and their FWHM."""
-    light = peaks.shares(maps.level)[:, profiles.RING_OF <= 2] - sky / peaks.heights[:, None]
-    widths = np.sqrt(np.maximum(light, 0).sum(axis=1) / 1.13)
-    measured = np.sort(widths[: max(np.count_nonzero(peaks.heights > 4 * _FAINTEST), 5)])
-    chosen = np.flatnonzero(widths <= 1.25 * measured[measured.size // 6])[:_CALIBRATORS]
-    return peaks[chosen], min(max(middle(widths[chosen]), _NARROW), 6.0)
-
-
-def _flux_error(maps: Maps, sky: float) -> float:
-    """The share by which the frame's flux scale is off, as the brighter bins show."""
-    lit = np.flatnonzero((maps.level > sky + 2) & maps.valid)
-    light = maps.level.take(lit) - sky
-    errors = np.sort(maps.residual.take(lit) * np.sqrt(1 + light * maps.shot) / (BIN * light))
-    return min(max(float(errors[lit.size // 3]), -float(errors[2 * lit.size // 3]), 0), 1) if lit.size else 0.0
-
-
-def _frame_profiles(stars: _Points, alone: Mask, means: Image, largest: Image, slack: float) -> tuple[Array, Array]:
-    """What the frame does to a typical star: at worst in one pixel, and in the mean of a bin."""
-    shares = stars.shares(means) * alone
-    usual = profiles.typical(profiles.ring_quantiles(np.abs(shares), 0.8), stars.heights, 0.6)
-    worst = profiles.typical(profiles.ring_quantiles(stars.shares(largest) * alone, 1), stars.heights, 0.75)
-    worst[:, 1] = worst[:, :2].max()
-    # What rises again further out is something else nearby.
-    worst[:, 2:] = np.minimum(worst[:, 2:], 2 * np.minimum.accumulate(np.maximum(worst[:, 1:-1], worst[:, 2:]), axis=1))
-    # A PSF only moves light, so an excess with no deficit beside it comes from hits on the stars themselves.
-    deficit = profiles.typical(-shares.min(axis=1, keepdims=True), stars.heights, 0.75)
-    return np.minimum(worst, _EXCESS_OVER_DEFICIT * deficit + slack), usual
-
-
-def _local_mismatch(summits: _Points, means: Image, lit: _Points) -> _Points:
-    """The points of `lit` among stars that differ far more than is usual on this frame, scaled by how much they do.
-
-    The PSF may vary across a frame, and so may the set of frames that it is compared with.
-    """
-    shares = widen(np.abs(means))[summits.rows, summits.columns] / summits.heights
-    side = max(round(math.sqrt(_PER_CELL * means.size / max(shares.size, 1))), 16)
-    cells = np.zeros((means.shape[0] // side + 1, means.shape[1] // side + 1), np.float32)
-    cell = summits.rows // side * cells.shape[1] + summits.columns // side
-    counts = np.bincount(cell, minlength=cells.size)
-    filled = np.flatnonzero(counts >= 3)
-    cells.flat[filled] = shares[np.lexsort((shares, cell))][(counts.cumsum() - counts + counts // 2)[filled]]
-    local = widen(cells * (cells > 2 * middle(shares) + 0.02)).clip(0, 1)[lit.rows // side, lit.columns // side]
-    return replace(lit, heights=lit.heights * local)[local > 0]
-
-
-def _heights(maps: Maps, sky: float) -> Image:
-    height = maps.peak - np.maximum(widen(np.where(maps.depth > 0, maps.level, np.inf), 3, np.minimum), sky)
-    return np.maximum(height - np.float32(1.5 * max(middle(sample(height, maps.valid)), 0)), 0)
-
-
-def find_sources(maps: Maps, outliers: Outliers, noise: float, ampfrac: float) -> StarAllowance:
-    """`noise` is the real scatter of `maps.residual`."""
-    sky = middle(sample(maps.level, maps.valid))
-    height, flux_error, share, fwhm = _heights(maps, sky), _flux_error(maps, sky), 0.0, 1.0
-    nearby, saturated = widen(height), maps.peak > _NEAR_SATURATION * maps.saturation
-    spread = maps.spread - np.float32(2 * middle(sample(maps.spread, maps.valid)))
-    margin = np.maximum(_OVER_OTHERS, 12 / np.maximum(maps.depth - 1, 2))  # Few frames say little about the next one.
-    tolerance = np.minimum(margin * (spread + spread.clip(0, 2)), 3 * nearby).clip(0)
-    allowance = np.maximum(maps.level - np.float32(sky + 0.3), 0) * np.float32(_PHOTOMETRY + 1.5 * flux_error)
-    lit = _points(height, (height > 1) & (height > 0.3 * nearby))
-    at = lit.rows, lit.columns
-    summits = (lit.heights == nearby[at]) & (lit.heights > _FAINTEST) & maps.valid[at]
-    unsaturated = summits & ~saturated[at]
-    stars = _brightest(lit, unsaturated if unsaturated.any() else summits, _MOST_STARS // 2)
-    if stars.heights.size:
-        stars, fwhm = _calibrators(stars, maps, sky)
-        limit, bright = profiles.ceiling(fwhm), _brightest(lit, summits & (lit.heights > _BRIGHT), _MOST_STARS)
-        per_pixel = np.sqrt(1 + np.maximum(maps.level, 0) * np.float32(maps.shot)) / BIN
-        means = (maps.residual - maps.residual.clip(-3 * noise, 3 * noise)) * per_pixel
-        largest, strong = np.abs(means) * np.float32(_PIXEL_OVER_BIN), outliers[np.abs(outliers.nsigma) > 4]
-        np.maximum.at(largest.reshape(-1), strong.bin, _difference(strong, maps.shot, ampfrac))
-        alone = stars.shares(nearby) <= 2 * limit[profiles.RING_OF] + 2 / stars.heights[:, None]
-        worst, usual = _frame_profiles(stars, alone, means, largest, 2 * flux_error + (0.05 if fwhm > _NARROW else 1))
-        lit.spread(_MARGIN * profiles.completed(worst, limit, 6), tolerance)
-        lit.spread(1.5 * profiles.completed(usual, limit, 5), allowance)
-        own = profiles.symmetric(np.abs(bright.shares(means)), limit)
-        bright.spread(2 * _MARGIN * _PIXEL_OVER_BIN * profiles.completed(own, limit, 5), tolerance)
-        bright.spread(2 * profiles.completed(own, limit, 5), allowance)
-        unusual = _local_mismatch(lit[summits & (lit.heights > 2 * _FAINTEST)], means, lit)
-        unusual.spread(_MARGIN * _PIXEL_OVER_BIN * (limit[None] / limit[0]) ** 1.5, tolerance)
-        unusual.spread(1.5 * (limit[None] / limit[0]) ** 1.5, allowance)
-        # With two frames there is no third to show the spread, and a wrong mask leaves no data.
-        lit[widen(maps.depth, 1, np.minimum)[at] <= 2].spread(2 * limit[None] ** 1.5, tolerance)
-        share = min(_MARGIN * float(worst[0, 1]), 1.5)
-    _points(height, saturated).spread(profiles.ceiling(fwhm)[None] ** 2, tolerance)
-    tolerance[saturated] = 10 * maps.peak[saturated]
-    near_saturation = widen(saturated, math.ceil(2 * fwhm))
-    return StarAllowance(height, tolerance, allowance, share, sky, near_saturation, (stars.rows, stars.columns))
-
-
-def discounted(outliers: Outliers, sources: StarAllowance, shot: float, ampfrac: float) -> Outliers:
+def discounted(outliers: Outliers, stars: Starlight, shot: float, ampfrac: float) -> Outliers:
     """The outliers, with the significance that is left of each after allowing for the sources."""
-    allowed = np.maximum(sources.tolerance.take(outliers.bin), sources.share * (outliers.median - sources.sky))
-    left = np.maximum(_difference(outliers, shot, ampfrac) - allowed, 0) / _noise(outliers, shot)
-    lowered = allowed > np.float32(ampfrac) * np.abs(outliers.median)
-    return replace(outliers, nsigma=np.where(lowered, np.copysign(left, outliers.nsigma), outliers.nsigma))
+    more = PIXEL_OVER_BIN * stars.allowance.take(outliers.bin) - np.float32(ampfrac) * np.abs(outliers.median)
+    left = np.maximum(np.abs(outliers.nsigma) - np.maximum(more, 0) / _noise(outliers, shot), 0)
+    return replace(outliers, nsigma=np.copysign(left, outliers.nsigma))

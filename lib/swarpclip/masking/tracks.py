@@ -1,6 +1,7 @@
 """Find straight tracks in a frame's binned residuals, and measure their length and width. Distances are in bins."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,9 @@ import numpy as np
 from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.masking import lines
 from swarpclip.masking.lines import Line
-from swarpclip.masking.maps import Field, Maps, gaussian, is_echo, middle, sample, scatter, smooth
+from swarpclip.masking.maps import Field, gaussian, middle, sample, scatter, smooth
 
-SIGNIFICANT = 7.0
+_SIGNIFICANT = {1: 6.3, -1: 7.0}  # Noise gives lines of up to 6 sigma, and a bright track leaves dark echoes.
 _CLIP = 4.0  # No single bin counts for more sigma than this.
 _BACKGROUND = gaussian(4.5)
 _ACROSS = np.array([0.25, 0.5, 0.25], np.float32)
@@ -22,6 +23,8 @@ _MOST_FAILURES = 60
 _MOST_CANDIDATES = 2000
 _OVERSHADOWING = 15.0  # Lines that cross a feature this significant may have hidden a faint track, so search again.
 _SEARCHES = 3
+
+EchoTest = Callable[[Image, Integers, Integers], bool]  # `maps.is_echo`, for given maps.
 
 
 @dataclass(frozen=True)
@@ -99,8 +102,8 @@ def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, f
 class _TrackSearch:
     """Its `signal` is the weighted residual without what is broader than a track; what has been tried has no weight."""
 
-    def __init__(self, field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> None:
-        self.field, self.maps, self.grow, self.weight = field, maps, grow, field.weight.copy()
+    def __init__(self, field: Field, is_echo: EchoTest, *, grow: bool, calibrate: bool) -> None:
+        self.field, self.is_echo, self.grow, self.weight = field, is_echo, grow, field.weight.copy()
         self.refresh()
         self.calibrate, self.noise = calibrate, 1.0
 
@@ -135,16 +138,14 @@ class _TrackSearch:
     def _measured(self, line: Line, transposed: bool) -> Track | None:
         field, view = self.field, self.views[transposed]
         nsigma, length = lines.significance(*view, line) / self.noise, (line.end - line.first) * line.stretch
-        if nsigma < SIGNIFICANT or length < max(lines.SHORTEST, 8 * line.reach):
+        if nsigma < _SIGNIFICANT[line.sign] or length < max(lines.SHORTEST, 8 * line.reach):
             return None
         section = _cross_section(_turned(field.residual, transposed), _turned(field.weight, transposed), line)
         if section is None or section[1] > min(_WIDEST, length / 12) or not _is_even(lines.row_sums(*view, line)):
             return None
         (peak, fwhm, wings), core = section, self._bins(line, max(line.reach / 2, 0.5), transposed)
         doubt = field.allowance[core] + field.sky_doubt[core] * (fwhm > 2)
-        if np.average(doubt, weights=field.weight[core] + 1e-6) >= 0.5 * peak or is_echo(
-            self.maps, field.weight, *core
-        ):
+        if np.average(doubt, weights=field.weight[core] + 1e-6) >= 0.5 * peak or self.is_echo(field.weight, *core):
             return None
         widths = math.sqrt(2 * math.log(max(peak * field.sigma / _WINGS, 8))) if self.grow else 2.0
         reach = max(widths * fwhm / 2.355 + 2 / nsigma, wings * self.grow, 0.5)
@@ -165,9 +166,9 @@ class _TrackSearch:
         return track
 
 
-def find_tracks(field: Field, maps: Maps, *, grow: bool, calibrate: bool) -> list[Track]:
+def find_tracks(field: Field, is_echo: EchoTest, *, grow: bool, calibrate: bool) -> list[Track]:
     """The tracks, whose bins lose their weight in `field`."""
-    search, tracks, failures = _TrackSearch(field, maps, grow=grow, calibrate=calibrate), list[Track](), 0
+    search, tracks, failures = _TrackSearch(field, is_echo, grow=grow, calibrate=calibrate), list[Track](), 0
     for _ in range(_SEARCHES):
         strongest = 0.0
         for score, transposed, line in search.candidates():

@@ -18,7 +18,15 @@ CLEAN = {
     "crowded": {"scatter": 0.1, "stars": 700, "peaks": (1, 300), "shape": (220, 220), "frames": 5},
     "galaxies": {"scatter": 0.1, "galaxies": 60, "stars": 2, "frames": 5},
     "unmatched fluxes": {"photometry": 0.25, "galaxies": 20, "frames": 5},
-    "saturated": {"scatter": 0.1, "saturation": 400, "peaks": (3, 3e4), "stars": 30},
+    "trailed": {"fwhm": 2, "trail": 25, "scatter": 0.05},
+    "variable stars, bad astrometry": {
+        "variability": 0.15,
+        "warping": 0.7,
+        "jitter": 0.7,
+        "photometry": 0.1,
+        "beta": 10,
+    },
+    "sharp, hardly dithered": {"fwhm": 1.2, "dither": 1, "rotation": 0, "scatter": 0.05, "frames": 5},
     "banding": {"banding": 0.3},
     "correlated noise": {"correlation": 1.2},
 }

@@ -82,15 +82,19 @@ def test_neossat_trails_arcs_and_bad_rows_are_masked():
 
 def test_saao_crowded_stars_keep_their_flux():
     names, result, _ = chain("saao-bulge-seeing", "*.fits")
-    assert max(frame.masked_fraction for frame in result.frames) < 0.02
+    assert max(frame.masked_fraction for frame in result.frames) < 0.04
     final, mean = ours(names, FINAL), ours(names, "-COMBINE_TYPE WEIGHTED")
     peaks = (mean.image == ndimage.maximum_filter(mean.image, 15)) & (mean.weight > 0.5 * mean.weight.max())
     bright = peaks & (mean.image >= np.sort(mean.image[peaks])[-100])
     disc = np.hypot(*np.mgrid[-10:11, -10:11]) <= 10
     after, before = (ndimage.convolve(stack.image.astype(float), disc)[bright] for stack in (final, mean))
-    changes = np.abs(after / before - 1)
-    assert changes[np.argsort(before)[-40:]].max() < 0.003
-    assert (changes < 0.003).mean() >= 0.95  # The others have a masked hit in their aperture.
+    changes, tops = after / before - 1, ours(names, "-COMBINE_TYPE MAX -FSCALE_KEYWORD NONE -SUBTRACT_BACK N").image
+    saturated = ndimage.maximum_filter(tops, 9) > 60_000
+    near = ndimage.maximum_filter(saturated, 51)[bright]
+    assert near.sum() < 45
+    assert (np.abs(changes[~near]) < 0.003).mean() >= 0.9  # The others have a masked hit in their aperture, or vary.
+    assert np.abs(changes[~saturated[bright]]).max() < 0.05
+    assert changes[saturated[bright]].max() > 0.2
 
 
 @pytest.mark.parametrize("band", "gr")

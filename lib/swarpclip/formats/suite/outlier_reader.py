@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from swarpclip.formats.suite.outliers import (
     DEPARTURE_COLUMNS,
     FORMAT_NAME,
     FORMAT_VERSION,
+    PLANE_COLUMNS,
     ROW,
     SCENE,
     FrameRecord,
@@ -130,6 +132,9 @@ def _record(row: Array, path: str, grid: Box) -> FrameRecord:
     text = {name: bytes(row[name]).decode("latin-1").rstrip() for name, kinds in _FRAME_COLUMNS.items() if kinds == "S"}
     box = Box(int(row["XMIN"]) - 1, int(row["YMIN"]) - 1, int(row["XMAX"]), int(row["YMAX"]))
     photometry = Photometry(*(float(row[name]) for name in ("SIGMA", "GAIN", "SATURATE")))
+    for name in ("DIGEST", "FPATH", "FABSPATH"):
+        text[name] = bytes(row[name]).decode("latin-1").strip() if name in (row.dtype.names or ()) else ""
+    planes: dict[str, Any] = {field: max(int(_optional(row, key, 0)), 0) for key, field in PLANE_COLUMNS.items()}
     named = text["PATH"] and not any("\0" in value or "%00" in value for value in text.values())
     placed = not box.area or box.overlap(grid) == box
     if not (named and placed and text["WTYPE"] in _WEIGHT_TYPES and all(0 <= value < math.inf for value in photometry)):
@@ -148,9 +153,13 @@ def _record(row: Array, path: str, grid: Box) -> FrameRecord:
         mask_hdu=int(row["MHDU"]),
         photometry=photometry,
         flux_scale=_optional(row, "FLXSCALE", 0.0),
-        digest=bytes(row["DIGEST"]).decode("latin-1").strip() if "DIGEST" in (row.dtype.names or ()) else "",
+        saturation_level=_optional(row, "SATLEVEL", 0.0),
+        digest=text["DIGEST"],
         zero_is_missing=bool(_optional(row, "ZEROBAD", 0)),
         departure=Departure(*map(functools.partial(_optional, row), DEPARTURE_COLUMNS, Departure())),
+        flag_path=references.resolve(text["FPATH"], text["FABSPATH"], path) if text["FPATH"] else "",
+        flag_coded=bool(_optional(row, "FCODED", 0)),
+        **planes,
     )
 
 

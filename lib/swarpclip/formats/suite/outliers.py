@@ -37,6 +37,8 @@ _NOTES = {
     "SIGMA": "Sky noise, in the units of the stack",
     "DIGEST": "Of the pixels that were stacked",
 }
+PLANE_COLUMNS = {"LAYER": "layer", "WLAYER": "weight_layer", "MLAYER": "mask_layer"}  # With their fields.
+PLANE_COLUMNS |= {"FHDU": "flag_hdu", "FLAYER": "flag_layer", "FBITS": "flag_bits"}
 DEPARTURE_COLUMNS = "FWHM", "OFFSET", "SCATTER", "FLUXRATIO", "FWHMRATIO", "FOUND", "SKYOFFSET"  # Those of `Departure`.
 
 
@@ -77,9 +79,18 @@ class FrameRecord:
     mask_hdu: int = 0
     photometry: Photometry = Photometry()  # noqa: RUF009
     flux_scale: float = 0.0  # 0 if unknown.
+    saturation_level: float = 0.0  # In its own counts; 0 unless its header or the user gave one.
     digest: str = ""  # Of its pixels; empty if unknown.
     zero_is_missing: bool = False
     departure: Departure = Departure()  # noqa: RUF009
+    layer: int = 0  # The planes, from 0, where the image and its companions are cubes.
+    weight_layer: int = 0
+    mask_layer: int = 0
+    flag_path: str = ""  # Of a plane of flags that it was stacked with.
+    flag_hdu: int = 0
+    flag_layer: int = 0
+    flag_bits: int = 0  # The bad ones.
+    flag_coded: bool = False  # The plane holds codes, and code n counts as bit n - 1.
 
     @property
     def bins(self) -> Box:
@@ -133,6 +144,7 @@ def _frame_rows(name: str, frames: Sequence[FrameRecord], counts: Sequence[int])
     paths = [references.refer(frame.path, name) for frame in frames]
     weights = [references.refer(frame.weight_path, name) if frame.weight_path else ("", "") for frame in frames]
     masks = [references.refer(frame.mask_path, name) if frame.mask_path else ("", "") for frame in frames]
+    flags = [references.refer(frame.flag_path, name) if frame.flag_path else ("", "") for frame in frames]
     columns = {
         "PATH": np.array([relative for relative, _ in paths], "S"),
         "ABSPATH": np.array([absolute for _, absolute in paths], "S"),
@@ -159,8 +171,15 @@ def _frame_rows(name: str, frames: Sequence[FrameRecord], counts: Sequence[int])
         "MHDU": np.array([frame.mask_hdu for frame in frames], ">i4"),
         "WCS": np.array(["".join(map(format_card, as_cards(frame.wcs))) for frame in frames], "S"),
         "FLXSCALE": np.array([frame.flux_scale for frame in frames], ">f8"),
+        "SATLEVEL": np.array([frame.saturation_level for frame in frames], ">f8"),
         "DIGEST": np.array([frame.digest for frame in frames], "S"),
         "ZEROBAD": np.array([frame.zero_is_missing for frame in frames], "u1"),
+        "FPATH": np.array([relative for relative, _ in flags], "S"),
+        "FABSPATH": np.array([absolute for _, absolute in flags], "S"),
+        "FCODED": np.array([frame.flag_coded for frame in frames], "u1"),
+    }
+    columns |= {
+        key: np.array([getattr(frame, field) for frame in frames], ">i8") for key, field in PLANE_COLUMNS.items()
     }
     columns |= dict(zip(DEPARTURE_COLUMNS, np.array([frame.departure for frame in frames], ">f8").T, strict=True))
     rows = np.empty(len(frames), [(column, values.dtype) for column, values in columns.items()])

@@ -2,23 +2,26 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles, Image, Integers
-from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.suite.outlier_reader import TableFile
 from swarpclip.formats.suite.outliers import FrameRecord, TableSettings
-from swarpclip.formats.wcs.reading import read_astrometry
-from swarpclip.geometry.lattice import Exact
+from swarpclip.jobs.mask.witnesses import Company, FrameWitness
 from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking.canvas import Outliers
-from swarpclip.masking.maps import Maps
+from swarpclip.masking.detect import OwnPixels
+from swarpclip.masking.keeping import Spared
+from swarpclip.masking.maps import Maps, joined
 from swarpclip.masking.method import MaskMethod
+from swarpclip.masking.picture import flatten
 from swarpclip.masking.residuals import decode
-from swarpclip.masking.warp import Warp, make_warp
+from swarpclip.masking.warp import Warp
 
 _STRAY_SHARE = 1e-3  # Of a frame's outliers that may lie off it.
 _BRIGHTEST = 1e9  # Sigma; keeps products within float32.
@@ -49,15 +52,9 @@ class FrameTask:
     neighbours: Neighbours
     describe: bool = False
     thumbnail: int = 0
+    company: Company | None = None  # Unless no detector reads the frames.
+    kept: Sequence[Spared] = ()
     foreign: bool = False  # Whether it does not belong with the others, and is masked whole.
-
-
-def read_warp(task: FrameTask) -> Warp:
-    with blaming(task.file.name):
-        grid, frame = read_astrometry(task.settings.grid_cards), read_astrometry(task.record.wcs)
-        if bool(grid.system) != bool(frame.system):
-            raise SwarpClipError(f"only one of its grid and {task.record.path} has a celestial WCS")
-        return make_warp(Exact(grid, frame), task.record.footprint, task.record.shape)
 
 
 @np.errstate(all="ignore")
@@ -77,15 +74,15 @@ def read_outliers(task: FrameTask, warp: Warp) -> Outliers:
             f"{task.file.name}: outliers of frame {task.index} fall outside {task.record.path}; "
             "the frames, their order and their .head files must be those of the stack"
         )
-    across = np.clip(column // BIN - bins.x0, 0, bins.width - 1)
-    down = np.clip(row // BIN - bins.y0, 0, bins.height - 1)
+    across = np.clip(column // BIN - bins.x0, 0, bins.width - 1) // warp.joined
+    down = np.clip(row // BIN - bins.y0, 0, bins.height - 1) // warp.joined
     nearest_x, nearest_y = np.clip(np.rint(x), 0, width - 1), np.clip(np.rint(y), 0, height - 1)
     with np.errstate(invalid="ignore"):
         outliers = Outliers(
             x=nearest_x.astype(np.int32),
             y=nearest_y.astype(np.int32),
             offset=(x - nearest_x + 1j * (y - nearest_y)).astype(np.complex64),
-            bin=down.astype(np.int64) * bins.width + across,
+            bin=down.astype(np.int64) * warp.bin_shape[1] + across,
             nsigma=np.clip(rows["NSIGMA"], -_BRIGHTEST, _BRIGHTEST),
             median=_in_sigma(rows.get("MEDIAN", np.zeros(count)), task),
             depth=rows.get("DEPTH", np.full(count, 3)),
@@ -110,11 +107,11 @@ def _rivals(task: FrameTask, rows: Integers, columns: Integers) -> Image:
     return np.array(found, np.float32).reshape(len(found), y.size)
 
 
-def read_maps(task: FrameTask, codes: Array, depth: Array) -> Maps:
+def read_maps(task: FrameTask, codes: Array, depth: Array, warp: Warp) -> Maps:
     sigma, gain, _ = task.record.photometry
     planes = (task.file.scene_map(name, task.record.bins) for name in ("LEVEL", "PEAK", "SPREAD"))
     level, peak, spread = (_in_sigma(plane, task) for plane in planes)
-    return Maps(
+    maps = Maps(
         residual=decode(codes),
         valid=codes != BLANK,
         level=level,
@@ -125,3 +122,15 @@ def read_maps(task: FrameTask, codes: Array, depth: Array) -> Maps:
         saturation=min(task.neighbours.saturation / sigma if sigma else math.inf, 2 * _BRIGHTEST),
         rivals=functools.partial(_rivals, task),
     )
+    return joined(maps, warp.joined)
+
+
+def read_pixels(company: Company, warp: Warp) -> OwnPixels | None:
+    """None for a frame without a usable pixel."""
+    own, (values, weights, saturated) = company.own, company.own.read_whole()
+    if (picture := flatten(values, weights, own.record.shape[1])) is None:
+        return None
+    alike, fainter = (
+        [FrameWitness(warp.exact.target, look) for look in each] for each in (company.alike, company.fainter)
+    )
+    return OwnPixels(picture, saturated, own.fwhm, own.defects, alike, fainter)

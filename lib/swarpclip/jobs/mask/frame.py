@@ -1,6 +1,5 @@
 """The work on one frame: a pure function, which reads that frame's part of the table."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -9,13 +8,16 @@ import numpy as np
 from swarpclip.arrays import Array, Box, Integers, Mask
 from swarpclip.formats.fits import pixels
 from swarpclip.jobs.mask import views
-from swarpclip.jobs.mask.evidence import FrameTask, read_maps, read_outliers, read_warp
+from swarpclip.jobs.mask.evidence import FrameTask, read_maps, read_outliers, read_pixels
+from swarpclip.jobs.mask.placing import read_warp
 from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking import boxes, catalogue
 from swarpclip.masking.canvas import Kind, blank_canvas, touched
 from swarpclip.masking.detect import Evidence, Findings, detect
+from swarpclip.masking.keeping import spare
 from swarpclip.masking.maps import widen
 from swarpclip.masking.warp import Warp
+from swarpclip.masking.widths import USUAL_FWHM
 
 
 @dataclass(frozen=True)
@@ -58,20 +60,22 @@ def mask_frame(task: FrameTask) -> FrameMask:
     canvas, maps = blank_canvas(record.shape), None
     if not record.footprint.area:
         return FrameMask(~np.packbits(canvas, axis=1))
-    warp = read_warp(task)
+    warp = read_warp(task.file, settings, record)
     outliers = read_outliers(task, warp)
     if task.file.scene:
         codes, depth = task.file.codes(task.start, record.bins), task.file.scene_map("DEPTH", record.bins)
-        maps = read_maps(task, codes, depth) if method.additions or task.describe or task.thumbnail else None
+        maps = read_maps(task, codes, depth, warp) if method.additions or task.describe or task.thumbnail else None
     if task.foreign:
         canvas.fill(Kind.DIFFUSE)
         found = Findings(outliers)
     elif maps and method.additions:
-        image = functools.partial(pixels.read, task.image)
-        found = detect(canvas, Evidence(outliers, maps, warp, settings.ampfrac, settings.listed, image), method)
+        own = read_pixels(task.company, warp) if task.company else None
+        found = detect(canvas, Evidence(outliers, maps, warp, settings.ampfrac, settings.listed, own), method)
     else:
         boxes.apply_filters(canvas, outliers, method.filters, warp.scale, independent=method.independent)
         found = Findings(outliers)
+    for region in () if task.foreign else task.kept:
+        spare(canvas, region, warp, (task.company and task.company.own.fwhm) or USUAL_FWHM, settings.taps)
     if record.zero_is_missing:  # The stack left them out, so they show no outliers; SWarp needs them masked.
         zeros = pixels.read(task.image) == 0
         enclosed = ~widen(~widen(zeros, 2), 2)  # Interpolation never reaches these, so they were not examined.
@@ -80,7 +84,7 @@ def mask_frame(task: FrameTask) -> FrameMask:
     return FrameMask(
         kept=kept,
         masked=int(np.count_nonzero(canvas)),
-        lost=_lost(task, canvas, kept, warp, codes, depth) if task.file.scene else None,
+        lost=_lost(task, canvas, kept, warp.unjoined, codes, depth) if task.file.scene else None,
         tracks=len(found.tracks),
         diffuse=found.diffuse,
         protected=found.protected,

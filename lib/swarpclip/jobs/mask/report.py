@@ -38,9 +38,10 @@ def summary_text(result: MaskResult, pairs: str) -> str:
     if result.two_frame_pixels or result.two_frame_pixels is None:
         area = f" (about {result.two_frame_pixels:,} output pixels)" if result.two_frame_pixels else ""
         action = "both are" if pairs == "both" else "the brighter is"
-        lines.append(f"where only two frames overlap{area}, {action} masked if they disagree")
+        hits = " by more than a hit" if "protect_stars" in result.additions and pairs == "both" else ""
+        lines.append(f"where only two frames overlap{area}, {action} masked if they disagree{hits}")
     if result.emptied_pixels is not None:
         emptied = f"about {result.emptied_pixels:,}" if result.emptied_pixels else "no"
         lines.append(f"{emptied} output pixels are left with no data")
-    lines += [f"wrote {name}" for name in (result.plot, result.regions, result.artifacts) if name]
+    lines += [f"wrote {name}" for name in (result.plot, result.regions, result.artifacts, result.bad_pixels) if name]
     return "\n".join(lines)

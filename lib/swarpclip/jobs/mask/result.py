@@ -38,4 +38,5 @@ class MaskResult:
     plot: str | None = None
     regions: str | None = None
     artifacts: str | None = None
+    bad_pixels: str | None = None
     warnings: list[str] = field(default_factory=list)

@@ -25,7 +25,10 @@ from swarpclip.jobs.mask.coverage import Losses, depth_areas
 from swarpclip.jobs.mask.evidence import FrameTask, Neighbours
 from swarpclip.jobs.mask.exhibits import THUMBNAIL, ExhibitNames, open_exhibits
 from swarpclip.jobs.mask.frame import FrameMask, mask_frame
+from swarpclip.jobs.mask.kept import KeptPlaces
 from swarpclip.jobs.mask.result import MaskedFrame, MaskResult
+from swarpclip.jobs.mask.survey import survey, write_defects
+from swarpclip.jobs.mask.witnesses import Roster
 from swarpclip.masking.method import ADDITIONS, MaskMethod
 from swarpclip.masking.thresholds import choose_filters
 from swarpclip.reporting import collected_warnings, log, progress
@@ -41,6 +44,8 @@ class _Wanted:
     weights: bool
     compress: bool
     exhibits: ExhibitNames
+    keep: str
+    bad_pixels: str
 
 
 def _open_table(path: str, frames: list[str], coadd: str, config: Config, outputs: Outputs, folder: str) -> Table:
@@ -124,14 +129,31 @@ def _warn_of_losses(frames: Sequence[MaskedFrame]) -> None:
 
 def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, inputs: list[str]) -> MaskResult:
     exposures = files.find_exposures(table.frames, wanted.suffix, wanted.folder, weights=wanted.weights)
-    inputs = [*inputs, *(path for r in table.frames for path in (r.path, r.weight_path, r.mask_path) if path)]
-    found, losses = dict[int, MaskedFrame](), Losses()
+    inputs = [
+        *inputs,
+        *(path for r in table.frames for path in (r.path, r.weight_path, r.mask_path, r.flag_path) if path),
+    ]
+    found, losses, kept = dict[int, MaskedFrame](), Losses(), KeptPlaces(wanted.keep, table)
     with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
         files.reserve(exposures, outputs)
+        if wanted.bad_pixels:
+            outputs.reserve(wanted.bad_pixels)
         digests = screening.current_digests(table, exposures, engine)
         records = [replace(record, digest=digests[index]) for index, record in enumerate(table.frames)]
         run, foreign = provenance.run_of(records), screening.foreign_frames(table, mask_whole=bool(method.additions))
-        tasks = (replace(t, foreign=t.index in foreign) for t in _tasks(table, method, exposures, wanted.exhibits))
+        looks = survey(table, exposures, engine, defects=method.finds_defects) if method.reads_frames else []
+        if wanted.bad_pixels:
+            write_defects(wanted.bad_pixels, looks, outputs)
+        roster = Roster(looks, foreign) if looks else None
+        tasks = (
+            replace(
+                t,
+                foreign=t.index in foreign,
+                company=roster.company(t.index) if roster else None,
+                kept=kept.near(t.record.footprint),
+            )
+            for t in _tasks(table, method, exposures, wanted.exhibits)
+        )
         masks = iter(progress(engine.map(mask_frame, tasks), len(table.frames), "masking"))
         for exposure in exposures:
             made = list(itertools.islice(masks, len(exposure.frames)))
@@ -156,6 +178,7 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
         masked_fraction=sum(f.masked_pixels for f in frames) / sum(math.prod(r.shape) for r in table.frames),
         two_frame_pixels=paired,
         emptied_pixels=losses.emptied_pixels if table.file.scene else None,
+        bad_pixels=wanted.bad_pixels or None,
         **vars(wanted.exhibits),
     )
 
@@ -177,13 +200,16 @@ def maskmap(
     grow: bool = True,
     borders: bool = True,
     calibrate: bool = True,
+    defects: bool = True,
     pairs: str = "both",
+    keep: Name | None = None,
     output_dir: Name | None = None,
     weights: bool = False,
     compress: bool = False,
     plot: Name | None = None,
     regions: Name | None = None,
     artifacts: Name | None = None,
+    bad_pixels: Name | None = None,
     threads: int | None = None,
     scheduler: str | None = None,
     config: Config | Name | None = None,
@@ -200,16 +226,22 @@ def maskmap(
         filters=choose_filters(boxes, nsigma, counts, false_rate, defaults=configured_filters(settings, boxes)),
         independent=independent,
         brighter_only=pairs == "brighter",
+        defects=defects,
         **{name: on and not paper for name, on in chosen.items()},
     )
-    folder = settings["MASK_DIR"] if output_dir is None else os.fspath(output_dir)
+    given = {"MASK_DIR": output_dir, "MASK_KEEP": keep, "MASK_BADPIXELS": bad_pixels}
+    folder, kept, bad = (settings[key] if name is None else os.fspath(name) for key, name in given.items())
     shown = ExhibitNames(*(None if name is None else os.fspath(name) for name in (plot, regions, artifacts)))
-    wanted = _Wanted(folder, settings["MASK_SUFFIX"] or names.MASK_SUFFIX, weights, compress, shown)
+    wanted = _Wanted(folder, settings["MASK_SUFFIX"] or names.MASK_SUFFIX, weights, compress, shown, kept, bad)
     path, image = os.fspath(table), os.fspath(coadd or "")
     workers = settings["NTHREADS"] if threads is None else threads, scheduler or settings["SCHEDULER"]
     with collected_warnings() as warnings, open_engine(*workers) as engine, Outputs() as temporary:
         listed = expand_inputs(frames)
         found = _open_table(path, listed, image, settings, temporary, folder)
         method = _fit_method(method, found, from_log=bool(image))
-        result = _execute(found, method, wanted, engine, [path, image, *settings.files])
+        if bad and not method.finds_defects:
+            raise SwarpClipError(
+                f"cannot write {bad}: bad pixels are not sought with --paper, --no-protect-stars, --no-defects or a log"
+            )
+        result = _execute(found, method, wanted, engine, [path, image, kept, *settings.files])
     return replace(result, warnings=warnings)

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Doubles
+from swarpclip.arrays import Array, Doubles
 from swarpclip.formats.suite import artifacts, references
-from swarpclip.geometry.lattice import Exact
 from swarpclip.geometry.systems import ICRS
 from swarpclip.jobs.mask.evidence import FrameTask
-from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import Kind, Outliers
 from swarpclip.masking.maps import Maps, gaussian, middle, sample, scatter, smooth
-from swarpclip.masking.warp import Warp, make_warp
+from swarpclip.masking.warp import Warp
 
 _CORNERS = np.array([[-1, 1, 1, -1], [-1, -1, 1, 1]]) / 2
 
@@ -55,14 +53,11 @@ def on_sky(task: FrameTask, shapes: Array, warp: Warp) -> Listed:
     return Listed(rows, np.stack(frame.to_pixels_of(warp.exact.source, x, y), axis=-1) + 1)
 
 
-def _residuals(task: FrameTask, maps: Maps, warp: Warp, shape: tuple[int, int], step: int) -> Array:
-    back = make_warp(
-        Exact(warp.exact.target, warp.exact.source), Box.of_shape(task.record.shape), task.settings.grid_shape
-    )
+def _residuals(maps: Maps, warp: Warp, shape: tuple[int, int], step: int) -> Array:
     rows, columns = (np.indices(shape).reshape(2, -1) + 0.5) * step - 0.5
-    x, y = np.nan_to_num(np.floor((back.at(columns, rows) + 0.5) / BIN).T - task.record.bins[:2]).T
+    x, y = np.nan_to_num(np.floor(warp.place_in_bins(columns, rows) + 0.5), nan=-1)
     at = y.clip(0, maps.valid.shape[0] - 1).astype(int), x.clip(0, maps.valid.shape[1] - 1).astype(int)
-    taps = gaussian(min(max(step / (2 * BIN * warp.scale), max(maps.valid.shape) / 300, 0.3), 10))
+    taps = gaussian(min(max(step / (2 * warp.side), max(maps.valid.shape) / 300, 0.3), 10))
     smoothed = smooth(maps.residual.clip(-8, 8), taps) / np.square(taps).sum()
     smoothed -= middle(sample(smoothed, maps.valid))
     smoothed /= max(scatter(sample(smoothed, maps.valid)), 1)
@@ -75,7 +70,7 @@ def thumbnail(task: FrameTask, canvas: Array, outliers: Outliers, warp: Warp, ma
     kinds = np.maximum.reduceat(canvas, range(0, canvas.shape[1], step), axis=1)
     kinds = np.maximum.reduceat(kinds, range(0, canvas.shape[0], step), axis=0)
     if maps:
-        residual = _residuals(task, maps, warp, kinds.shape, step)
+        residual = _residuals(maps, warp, kinds.shape, step)
     else:
         cells = outliers.y // step * kinds.shape[1] + outliers.x // step
         residual = np.bincount(cells, outliers.nsigma.clip(-20, 20), kinds.size).reshape(kinds.shape) / step**0.5

@@ -1,0 +1,113 @@
+"""A first look at each frame: how to read it, how wide its stars are, where it saturates, which detector took it."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from swarpclip.arrays import Box, Image, Integers
+from swarpclip.errors import SwarpClipError
+from swarpclip.formats.fits import pixels
+from swarpclip.formats.fits.hdus import Plane, scan
+from swarpclip.formats.suite.outlier_reader import TableFile
+from swarpclip.formats.suite.outliers import FrameRecord, TableSettings
+from swarpclip.frames.metadata import lenient_number, with_inherited
+from swarpclip.frames.reader import FrameReader
+from swarpclip.frames.weight_maps import bad_threshold, typical_value
+from swarpclip.geometry.lattice import Exact
+from swarpclip.jit.lanes import whole_lanes
+from swarpclip.jobs.mask.placing import exact_map
+from swarpclip.kernels.binning import BIN
+from swarpclip.masking import widths
+from swarpclip.masking.defects import NO_DEFECTS, Defects
+from swarpclip.workspace import work_array
+
+_STARS = 30
+_STRIP = 1 << 18  # Pixels.
+_DETECTOR_CARDS = "INSTRUME", "DETECTOR", "EXTNAME", "CCDNUM", "CCDNAME", "CCD-ID", "CHIPID", "CCDCHIP", "DET-ID"
+
+
+@dataclass(frozen=True)
+class Look:
+    """`fwhm` is in the frame's pixels, or 0 if unknown; `ceiling` is the saturation level in its counts."""
+
+    record: FrameRecord
+    start: int  # Of its residual map.
+    reader: FrameReader
+    detector: tuple[object, ...]
+    exact: Exact  # From the grid to the frame.
+    fwhm: float = 0.0
+    pixel: float = 1.0  # The side of one of its pixels on the grid.
+    ceiling: float = math.inf
+    stated: bool = False  # Whether the header or the user gives a saturation level.
+    defects: Defects = NO_DEFECTS
+
+    def read(self, box: Box) -> Image:
+        """A work array with NaN for bad and saturated pixels, in rows of whole lanes."""
+        values, weights, _ = self.reader.read(box)
+        values[~((weights > 0) & (values < self.ceiling))] = np.nan
+        x, y = self.defects.within(box)
+        values[y - box.y0, x - box.x0] = np.nan
+        return values
+
+    def read_whole(self) -> tuple[Image, Image, Integers]:
+        """Work arrays of the values and weights, and the x and y of the saturated pixels."""
+        whole, saturated = Box.of_shape(self.record.shape), [np.empty((2, 0), int)]
+        values, weights = work_array("whole frame", (2, whole.height, whole_lanes(whole.width)))
+        for strip in whole.tiles(whole.width, _STRIP // whole.width + 1):
+            part, weights[strip.y0 : strip.y1], _ = self.reader.read(strip)
+            values[strip.y0 : strip.y1] = part
+            if self.ceiling < math.inf and part.max() >= self.ceiling:
+                y, x = np.nonzero(part[:, : whole.width] >= self.ceiling)
+                saturated.append(np.array([x, y + strip.y0]))
+        values[:, whole.width :] = weights[:, whole.width :] = 0
+        return values, weights, np.hstack(saturated)
+
+
+def _companion(path: str, hdu: int, layer: int, shape: tuple[int, int]) -> Plane | None:
+    """Masks can be made without it, so one that has gone is no error."""
+    with contextlib.suppress(SwarpClipError, IndexError):
+        if path and (plane := scan(path)[hdu].plane) and plane.shape == shape:
+            return replace(plane, layer=layer)
+    return None
+
+
+def plain_reader(record: FrameRecord, image: Plane) -> FrameReader:
+    """It finds the frame's companions, whose paths may be relative, so a worker cannot call it."""
+    mask = _companion(record.mask_path, record.mask_hdu, record.mask_layer, record.shape)
+    weight = _companion(record.weight_path, record.weight_hdu, record.weight_layer, record.shape)
+    return FrameReader(image, weight, mask, zero_is_missing=record.zero_is_missing)
+
+
+def _scaled(reader: FrameReader, record: FrameRecord) -> FrameReader:
+    if not (reader.weight and (typical := typical_value(reader.weight, record.weight_type))):
+        return replace(reader, weight=None)
+    threshold = min(bad_threshold(record.weight_type, typical, record.weight_threshold) / typical, 3e38)
+    return replace(reader, weight_type=record.weight_type, map_scale=1 / typical, threshold=threshold)
+
+
+def _stamps(look: Look, places: Integers) -> Image:
+    whole, side = Box.of_shape(look.record.shape), 2 * widths.REACH + 1
+    boxes = [Box(x, y, x + 1, y + 1).grown(widths.REACH) for x, y in places.T.tolist()]
+    stamps = [pixels.read(look.reader.image, box) for box in boxes if box.overlap(whole) == box]
+    return np.array(stamps, np.float32).reshape(-1, side, side)
+
+
+def look_at(job: tuple[TableFile, TableSettings], frame: tuple[FrameRecord, int, FrameReader]) -> Look:
+    (file, settings), (record, start, reader) = job, frame
+    hdus = scan(reader.image.path)
+    header = with_inherited(hdus[record.hdu], hdus[0], only_image=False)
+    detector = record.shape, record.hdu, *(str(header.get(key, "")) for key in _DETECTOR_CARDS)
+    exact, scale = exact_map(file, settings, record)
+    look = Look(record, start, _scaled(reader, record), detector, exact)
+    if not record.footprint.area:
+        return look
+    columns, rows = widths.brightest_peaks(file.scene_map("PEAK", record.bins), _STARS)
+    places = exact.at(BIN * (columns + record.bins.x0 + 0.375), BIN * (rows + record.bins.y0 + 0.375))
+    stamps = _stamps(look, np.rint(np.nan_to_num(places).clip(-1e9, 1e9)).astype(int))
+    stated = record.saturation_level or lenient_number(header, "SATURATE") or 0
+    stated = widths.saturation_level(stamps, stated if 0 < stated < 1e38 else math.inf)
+    ceiling = min(stated, widths.pile_level(stamps))
+    fwhm = widths.star_width(stamps, ceiling, math.ceil(0.6 * BIN * scale))
+    return replace(look, fwhm=fwhm, pixel=1 / scale, ceiling=ceiling, stated=stated < math.inf)

@@ -1,0 +1,133 @@
+"""Find hits and dead pixels in a frame's own pixels, and mask them with what they spill into."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from swarpclip.arrays import Array, Image, Integers, Mask
+from swarpclip.masking import boxes
+from swarpclip.masking.canvas import WEAK, Kind, Outliers, paint_discs
+from swarpclip.masking.comparison import ERROR, RESIDUAL, Comparison
+from swarpclip.masking.picture import AROUND, BESIDE, Picture, spikes
+from swarpclip.masking.stars import PIXEL_OVER_BIN
+from swarpclip.masking.thresholds import BoxFilter
+
+_WINDOW = np.mgrid[-2:3, -2:3]
+_RINGING = 0.25  # The share of its error that interpolation passes on to a pixel's neighbours.
+_VARYING = 0.6  # The share by which a star may brighten.
+_DEAD = 0.3  # The least share of its light that a bad pixel lacks.
+_SHARP = 0.4  # The share of its residual by which a hit stands above its neighbours.
+_ROUGH = 7.0  # Sigma of a pixel, which is 3.6 sigma of `Picture.roughness`.
+_SLIGHT = 0.05  # The share of the starlight below which no hit could be told.
+_SPILL = 2.0  # Significance from which a pixel beside a hit belongs to it.
+_LONGEST = 16  # Pixels that a hit is followed through such ones.
+_CHUNK = 1 << 14
+
+
+def _local_error(window: Image) -> Image:
+    """The error at the middle of 5 x 5 pixels, raised as far as those around miss their prediction too.
+
+    A star may vary, or have another PSF than the rest. The worst neighbour is left out, since hits come in pairs.
+    """
+    misses = np.square(np.nan_to_num(window[RESIDUAL] / window[ERROR]))
+    misses[:, 2, 2] = 0
+    near, far = misses[:, 1:4, 1:4].reshape(-1, 9), misses.reshape(-1, 25)
+    worst = np.maximum((near.sum(axis=1) - near.max(axis=1)) / 7, (far.sum(axis=1) - far.max(axis=1)) / 23)
+    error = np.maximum(window[ERROR, :, 2, 2], _RINGING * window[ERROR, :, 1:4, 1:4].max(axis=(1, 2)))
+    return error * np.sqrt(np.maximum(worst, 1))
+
+
+@np.errstate(all="ignore")
+def _on_stars(found: Comparison, x: Integers, y: Integers) -> Image:
+    """The significance of starlit pixels, after all that a star itself could have done."""
+    window = np.nan_to_num(found.predicted(x[:, None, None] + _WINDOW[1], y[:, None, None] + _WINDOW[0]))
+    (light, residual, error, votes), bins = window[:, :, 2, 2], found.warp.bins_of(x, y)
+    sign, size = np.sign(residual), np.abs(residual)
+    sharp = spikes(size, sign * window[RESIDUAL, :, 2 + BESIDE[1, :, 0], 2 + BESIDE[0, :, 0]]).min(axis=0)
+    # Anything wider than a pixel or two could be the star's own doing, as far as the binned maps allow.
+    wide = size - np.maximum(PIXEL_OVER_BIN * found.stars.allowance.take(bins), _VARYING * light)
+    nsigma = np.maximum(size / _local_error(window) * (sharp > _SHARP * size), wide / error)
+    # Of two frames that disagree, the one with the spike was hit. A deficit is narrow, or another frame's excess.
+    own = spikes(sign * found.picture.at(x, y)[0], sign * found.picture.at(x + BESIDE[0], y + BESIDE[1])[0])
+    nsigma *= ((votes > 1) & (sign > 0)) | (np.fmax.reduce(own) > _SHARP * size)
+    nsigma *= ((sign > 0) | (size > _DEAD * light)) & ~found.stars.saturated.take(bins)
+    return np.nan_to_num(sign * nsigma)
+
+
+def worth_predicting(picture: Picture, suspects: Integers, listed: Mask, shot: float) -> Integers:
+    """Those that are `listed` as outliers, or rougher than noise. `shot` is the variance of a unit of light."""
+    (light, noise), rough = picture.at(*suspects), picture.roughness(*suspects)
+    brightness = np.maximum(light, 0)
+    limit = np.minimum(_ROUGH * np.sqrt(noise**2 + shot * brightness), _ROUGH * noise + 2 * _SLIGHT * brightness)
+    chosen = listed | (np.sign(light) * rough > np.maximum(limit, _SLIGHT * brightness))
+    # On little starlight a plain spike is surer evidence.
+    near = np.flatnonzero(~chosen & (rough > np.maximum(limit / 3, light / 4)))
+    x, y = suspects[:, near]
+    chosen[near] = spikes(light[near], picture.at(x + BESIDE[0], y + BESIDE[1])[0]).mean(axis=0) > 0.7 * limit[near]
+    return suspects[:, chosen]
+
+
+def _as_outliers(found: Comparison, x: Integers, y: Integers, nsigma: Image) -> Outliers:
+    nothing, bins = np.zeros_like(nsigma), found.warp.bins_of(x, y)
+    return Outliers(x.astype(np.int32), y.astype(np.int32), bins, nsigma, nothing, np.zeros_like(x), nothing + 0j)
+
+
+def significant(found: Comparison, suspects: Integers, nsigma: float, lower: Mask) -> Outliers:
+    """The pixels beyond `nsigma`. On blank sky a deficit counts only in the bins `lower`: all frames may share it."""
+    width = found.picture.shape[1]
+    y, x = np.divmod(np.unique(np.hstack([suspects, found.unexpected(nsigma)]).T @ [1, width]), width)
+    bins, values = found.warp.bins_of(x, y), np.zeros(len(x), np.float32)
+    for start in range(0, len(x), _CHUNK):
+        values[start : start + _CHUNK] = found.nsigma(x[start : start + _CHUNK], y[start : start + _CHUNK])
+    lit = np.flatnonzero(found.stars.starlit.take(bins) & (np.abs(values) > nsigma))
+    for start in range(0, len(lit), _CHUNK):
+        part = lit[start : start + _CHUNK]
+        values[part] = _on_stars(found, x[part], y[part])
+    values[(values < 0) & ~found.stars.starlit.take(bins) & ~lower.take(bins)] = 0
+    return _as_outliers(found, x, y, values)[np.abs(values) > nsigma]
+
+
+def in_pairs(found: Comparison, suspects: Integers, least: float) -> Outliers:
+    """Pixels of blank sky that are beyond `least` together with a neighbour, as in a faint cosmic ray."""
+    x, y = suspects[:, found.picture.at(*suspects)[0] > 0]
+    light, noise = found.picture.at(x + AROUND[0], y + AROUND[1])
+    beside = np.nan_to_num(light / noise).max(axis=0, initial=0)
+    x, y, beside = (each[beside > least / 2] for each in (x, y, beside))
+    alone = found.nsigma(x, y)
+    together = (alone + np.minimum(beside, alone)) / np.float32(2**0.5)
+    return _as_outliers(found, x, y, together)[together > least]
+
+
+def is_single(rule: BoxFilter) -> bool:
+    """Whether a filter asks for one outlier in a box that is no wider than its spill."""
+    return rule.count == 1 and rule.box <= 3
+
+
+def _spill(canvas: Array, found: Comparison, x: Integers, y: Integers, least: float) -> Integers:
+    """Paint the pixels above `least` that connect to these, and return the x and y of all."""
+    (height, width), taken = canvas.shape, [np.array([x, y])]
+    for step in range(_LONGEST):
+        x, y = (x + AROUND[0]).clip(0, width - 1), (y + AROUND[1]).clip(0, height - 1)
+        y, x = np.divmod(np.unique((y * width + x)[canvas[y, x] == 0]), width)
+        light, noise = found.picture.at(x, y)
+        x, y = (each[light > least * noise] for each in (x, y))
+        x, y = (each[found.nsigma(x, y, cautious=step > 0) > least] for each in (x, y))
+        if not x.size:
+            break
+        canvas[y, x] = Kind.COMPACT
+        taken.append(np.array([x, y]))
+    return np.hstack(taken)
+
+
+def paint_hits(canvas: Array, found: Comparison, hits: Outliers, filters: Sequence[BoxFilter], spill: float) -> None:
+    """`spill` is the factor by which the noise's tail exceeds a Gaussian's, or infinite to mask the hits alone."""
+    seeds = hits[np.abs(hits.nsigma) > min((rule.nsigma for rule in filters if is_single(rule)), default=math.inf)]
+    canvas[seeds.y, seeds.x] = Kind.COMPACT
+    if spill < math.inf:
+        seeds = seeds[seeds.nsigma > 0]
+        x, y = _spill(canvas, found, seeds.x.astype(int), seeds.y.astype(int), _SPILL * spill)
+        # What has an inside came through the optics, like an asteroid, and has wings below the noise.
+        around = canvas[(y + AROUND[1]).clip(0, canvas.shape[0] - 1), (x + AROUND[0]).clip(0, canvas.shape[1] - 1)]
+        paint_discs(canvas, np.array([x, y])[:, around.all(axis=0)], WEAK + 0.5, Kind.COMPACT)
+    boxes.apply_filters(canvas, hits, [rule for rule in filters if not is_single(rule)], 1.0, independent=True)

@@ -1,0 +1,42 @@
+"""Mask a saturated star where another frame has it sound."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from swarpclip.arrays import Array, Integers, Mask
+from swarpclip.masking.canvas import Kind, label, paint_discs
+from swarpclip.masking.comparison import Witness
+from swarpclip.masking.prediction import CELL, MARGIN
+
+_WINGS = 2.5  # FWHM around the saturated pixels. A mask that cut through the star would mix two PSFs, and lose flux.
+_GAP = 2  # Pixels across which saturated ones belong to one star.
+_MOST_CELLS = 2048  # At a time.
+
+
+def _sound(witness: Witness, x: Integers, y: Integers, cells: Integers, cell: Integers) -> Mask:
+    """For pixels (x, y) in the cells with the numbers `cell`, whose corners are `cells`."""
+    sound, covered = np.zeros(len(x), bool), np.flatnonzero(witness.covers(*cells - MARGIN))
+    for start in range(0, covered.size, _MOST_CELLS):
+        part = covered[start : start + _MOST_CELLS]
+        known, inside = np.isfinite(witness.stamps(*cells[:, part] - MARGIN)), np.flatnonzero(np.isin(cell, part))
+        sound[inside] = known[np.searchsorted(part, cell[inside]), y[inside] % CELL + MARGIN, x[inside] % CELL + MARGIN]
+    return sound
+
+
+def paint_saturated(canvas: Array, pixels: Integers, fwhm: float, others: Sequence[Witness]) -> None:
+    """`pixels` are the x and y of the saturated ones. The stamps of the `others` are NaN where they are no better."""
+    if not (pixels.size and others):
+        return
+    x, y = pixels
+    blocks = np.zeros([size // _GAP + 1 for size in canvas.shape], bool)
+    blocks[y // _GAP, x // _GAP] = True
+    labels, count = label(blocks)
+    star, replaced = labels[y // _GAP, x // _GAP], np.zeros(count + 1, bool)
+    for witness in others:
+        if not (left := np.flatnonzero(~replaced[star])).size:
+            break
+        corners, cell = np.unique(pixels[:, left] // CELL * CELL, axis=1, return_inverse=True)
+        unsound = left[~_sound(witness, x[left], y[left], corners, cell.ravel())]
+        replaced |= np.bincount(star[unsound], minlength=count + 1) == 0
+    paint_discs(canvas, pixels[:, replaced[star]], _WINGS * fwhm, Kind.COMPACT)
