@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: test lint demo paper completeness bench man clean
+.PHONY: test fuzz lint demo paper completeness bench man clean
 
 test: $(VENV)/.has-test
 	"$(BIN)/python" -m pytest -n auto $(ARGS)
@@ -14,11 +14,14 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 
+fuzz: $(VENV)/.has-test
+	PYTHONPATH=tests "$(BIN)/python" -m support.fuzzing --keep build/fuzz $(ARGS)
+
 bench: $(VENV)/.has-bench
 	"$(BIN)/python" tests/benchmarks/run.py $(ARGS)
 
 demo: $(VENV)/.has-plot
-	"$(BIN)/python" -m swarpclip.simulate build/demo/frames --seeing-scatter 0.005 --track 5 --ghost 1.5 >/dev/null
+	"$(BIN)/python" -m swarpclip.simulate build/demo/frames --seeing-scatter 0.05 --track 5 --ghost 1.5 >/dev/null
 	PATH="$(BIN):$$PATH" $(MAKE) -s -f docs/example/Makefile FRAMES=build/demo/frames OUT=build/demo compare
 	"$(BIN)/python" docs/example/picture.py build/demo/before-after.png build/demo/mean.fits build/demo/filtered.fits
 

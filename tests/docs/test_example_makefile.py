@@ -39,21 +39,26 @@ def test_parallel_run_then_nothing_then_a_rebuild_after_a_frame_changes():
 
     os.replace(replace(FIELD, tracks=4.0).write("other")[1], "frames/frame2.fits")
     make("-j4", "compare")
-    assert [name for name, time in written().items() if time == before[name]] == ["stack/inputs.txt"]
+    assert [name for name, time in written().items() if time == before[name] and "heads" not in name] == []
     track = centre("mean") - clean > 0.4 * FIELD.noise
     assert track.sum() > 300
     assert abs(np.mean((centre("filtered") - clean)[track])) < 0.05 * FIELD.noise
 
+    filtered = centre("filtered")
+    assert "maskmap" in make("STEPS=yes")
+    assert np.array_equal(centre("filtered"), filtered)
+
+    make("--question", "STEPS=yes")
     make("--question", "MASKMAP_FLAGS=--paper", status=1)
     os.remove("frames/frame5.fits")
-    make("--question", status=1)
+    make("--question", "STEPS=yes", status=1)
 
 
 def test_unsafe_verdict_raises_the_thresholds_and_an_error_stops_the_chain():
     FIELD.write("frames")
     Path("mine.conf").write_text("IMAGE_SIZE 150\n")
     gaussian_models([4, 4, 4, 4, 6])
-    options = ["MODELS=*.psf", "CONFIG=mine.conf", "MASKMAP_FLAGS=--paper"]
+    options = ["MODELS=*.psf", "CONFIG=mine.conf", "MASKMAP_FLAGS=--paper", "MATCH=no"]
     output = make(*options)
     assert "NOT SAFE" in output
     assert "clipped.tab -c stack/safe.conf --paper" in output
@@ -63,6 +68,22 @@ def test_unsafe_verdict_raises_the_thresholds_and_an_error_stops_the_chain():
     assert "m0.psf: not a FITS file" in make(*options, status=2)
     assert Path("stack/filtered.fits").stat().st_mtime_ns == finished
     make("--question", *options, status=1)
+
+
+def test_names_stay_names():
+    odd = ["m31(1)", "barnard's loop", "a`>marker`b", "$(touch marker);#:%", '"x",y']
+    for path, name in zip(FIELD.write("it's here"), odd, strict=True):
+        os.rename(path, f"it's here/{name}.fits")
+    assert "FILTERED stack of 5 frames" in make("FRAMES=it's here")
+    assert sorted(os.listdir("stack/masks")) == sorted(f"{name}.mask.fits" for name in odd)
+    assert sorted(os.listdir()) == ["it's here", "stack"]
+    make("--question", "FRAMES=it's here")
+
+
+def test_frames_with_headers_of_their_own_are_not_matched():
+    FIELD.write("frames")
+    Path("frames/frame1.head").write_text("FLXSCALE= 1.0\n")
+    assert "matchframes" not in make("--dry-run")
 
 
 def test_folder_without_frames_is_named():
@@ -75,5 +96,5 @@ def test_demo_leaves_a_picture_and_prints_its_path():
     output = shell(program("make"), "-s", "-f", ROOT / "Makefile", *ready, "demo")
     picture = Path("build/demo/before-after.png")
     assert f"Picture: {picture.resolve()}\n" in output
-    assert "\nSAFE" in output
+    assert "FILTERED stack of 9 frames" in output
     assert picture.read_bytes().startswith(b"\x89PNG")

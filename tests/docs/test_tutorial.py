@@ -18,9 +18,9 @@ def test_commands_run_and_show_what_the_text_says():
     tolerant = 'psfhomtest() { command psfhomtest "$@" || [ $? = 1 ]; }\n'
     output = shell("bash", "-ec", tolerant + "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)))
 
-    assert re.findall(r"^(?:NOT )?SAFE", output, re.MULTILINE) == ["NOT SAFE", "SAFE", "NOT SAFE", "NOT SAFE"]
+    assert re.findall(r"^(?:NOT )?SAFE", output, re.MULTILINE) == ["NOT SAFE", "SAFE", "NOT SAFE"]
     assert "Use CLIP_AMPFRAC" in output
-    assert "seeing bin" in output
+    assert "-COMBINE_TYPE FILTERED" in output
     noise = {name: float(value) for name, value in re.findall(r"^(\w+)\.fits: noise (\S+)", output, re.MULTILINE)}
     assert noise["median"] == pytest.approx(1.2 * noise["mean"], rel=0.03)
     assert [noise["clipped"], noise["filtered"]] == pytest.approx([noise["mean"]] * 2, rel=0.02)
@@ -32,4 +32,4 @@ def test_commands_run_and_show_what_the_text_says():
 
     assert left_in("mean") > left_in("clipped") > 10_000
     assert left_in("median") > 10_000
-    assert left_in("filtered") < 100
+    assert max(left_in("filtered"), left_in("steps")) < 100
