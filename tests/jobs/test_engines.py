@@ -100,6 +100,15 @@ def test_a_cluster_gives_the_same_even_when_a_worker_is_killed(names, cluster):
         assert (products(), masks()) == expected
 
 
+def test_filtered_on_a_cluster_gives_the_same(names, cluster):
+    cluster.add_worker()
+    found = []
+    for engine in ([], ["-SCHEDULER", cluster.address]):
+        call_ours(names, "-COMBINE_TYPE FILTERED -COUNTOUT_NAME count.fits", engine)
+        found.append(products())
+    assert found[0] == found[1]
+
+
 def test_a_worker_that_cannot_see_the_files_is_named(names, cluster):
     call_ours(names)
     cluster.add_worker(SEES_NO_FILES)
