@@ -14,6 +14,7 @@ from support.archives import BAD, HARMLESS, SHAPE, SIGMA, SKY, SPIKE, write_spac
 from support.frames import tan_header, write_noise
 from support.swarp import read_stack
 from swarpclip import SwarpClipError
+from swarpclip.formats.suite.outlier_reader import read_table
 
 IN_PLACE = {"resample": False, "subtract_back": False, "combine_type": "WEIGHTED"}
 WRITERS = {
@@ -125,3 +126,24 @@ def test_real_files_lose_just_their_flagged_pixels(name, bad):
     flags = fits.getdata(path.replace("_ooi", "_ood"), 2 if "calexp" in name else 1)
     swarpclip.stack(path, weight_type="AUTO", **IN_PLACE)
     assert np.array_equal(read_stack().weight == 0, flags & bad != 0)
+
+
+@pytest.mark.parametrize("stages", [1, 2])
+def test_maskmaps_weights_are_zero_on_flagged_pixels(stages):
+    names = [write_space(f"f{n}.fits", seed=n) for n in range(3)]
+    swarpclip.stack(names, weight_type="AUTO", delete_tmpfiles=False)
+    if stages == 2:
+        swarpclip.stack(sorted(glob.glob("*.resamp.fits")), weight_type="AUTO", flag_bits="4096", resample=False)
+    swarpclip.maskmap("clipped.tab", weights=True)
+    weights = fits.getdata("f1.masked.weight.fits", "SCI")
+    assert (weights[BAD], np.median(weights)) == (0, SIGMA**-2)
+
+
+@pytest.mark.parametrize("stages", [1, 2])
+def test_the_table_has_a_saturation_level_only_where_one_was_stated(stages):
+    write_noise("a.fits", SATURATE=4000.0)
+    write_noise("b.fits", seed=1)
+    made = swarpclip.stack(["a.fits", "b.fits"], delete_tmpfiles=False)
+    if stages == 2:
+        swarpclip.stack(made.resampled, resample=False, weight_type="AUTO")
+    assert [record.saturation_level for record in read_table("clipped.tab").frames] == [4000, 0]

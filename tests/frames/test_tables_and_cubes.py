@@ -49,3 +49,25 @@ def test_a_plane_is_stacked_with_the_same_plane_of_its_weight_cube(selector):
     stack = read_stack()
     assert (np.median(stack.image), np.median(stack.weight)) == pytest.approx((20, 1 / 20), rel=0.05)
     assert stack.header["CRVAL3"] + (1 - stack.header["CRPIX3"]) * stack.header["CD3_3"] == 2
+
+
+@pytest.mark.parametrize("route", ["maskmap", "two stages", "FILTERED"])
+def test_each_plane_of_a_cube_gets_its_own_mask(route):
+    cube = np.random.default_rng(0).normal(100, 5, (5, 64, 64)).astype("f4")
+    cube[2, 30:34, 20:24] += 500
+    fits.writeto("a.fits", cube, tan_header((64, 64)))
+    fits.writeto("a.weight.fits", np.ones_like(cube) * np.arange(1, 6)[:, None, None])
+    planes, options = [f"a.fits[plane={n}]" for n in (2, 3, 4, 5)], {"weight_type": "MAP_WEIGHT"}
+    if route == "FILTERED":
+        result = swarpclip.stack(planes, combine_type="FILTERED", countout_name="count.fits", **options)
+    else:
+        made = swarpclip.stack(planes, delete_tmpfiles=False, **options)
+        if route == "two stages":
+            swarpclip.stack(made.resampled, resample=False, **options)
+        swarpclip.maskmap("clipped.tab", weights=True, compress=route == "two stages")
+        assert fits.getdata("a.masked.weight.fits")[1:, 31, 21].tolist() == [2, 0, 4, 5]
+        options |= {"mask_suffix": ".mask.fits", "combine_type": "WEIGHTED"}
+        result = swarpclip.stack(planes, countout_name="count.fits", **options)
+    assert not result.warnings
+    assert read_stack().image.max() < 15
+    assert np.unique(fits.getdata("count.fits")[10:-10, 10:-10]).tolist() == [3, 4]

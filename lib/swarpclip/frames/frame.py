@@ -8,6 +8,7 @@ from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.swarp.config import Config
 from swarpclip.frames.flags import FlagPlane
+from swarpclip.frames.metadata import lenient_number
 from swarpclip.frames.provenance import MaskOrigin
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.geometry.grid import Grid
@@ -100,15 +101,27 @@ class Frame:
         ]
         return [*planes, self.head] if self.head else planes
 
+    @property
+    def stated_saturation(self) -> float:
+        """The level of saturated pixels as the file holds them; 0 if unknown."""
+        subtracted = self.resampled and self.cards.get("BACKSUBF") is True
+        sky = (lenient_number(self.cards, "BACKMEAN") or 0.0) if subtracted else 0.0
+        return max(self.saturation - sky, 0.0) if self.saturation_known else 0.0
+
     def record(self, footprint: Box) -> FrameRecord:
-        """Its entry in an outlier table, with the image and the weight map."""
+        """Its entry in an outlier table, with the image, the weight map and the flags."""
         record = FrameRecord(self.file, self.image.hdu, self.shape, self.astrometry.cards, footprint)
+        record = replace(record, layer=self.image.layer, saturation_level=self.stated_saturation)
+        if flags := self.flags:
+            record = replace(record, flag_path=flags.plane.path, flag_hdu=flags.plane.hdu, flag_layer=flags.plane.layer)
+            record = replace(record, flag_bits=flags.bad, flag_coded=flags.coded)
         if self.weight is None:
             return record
         return replace(
             record,
             weight_path=self.weight.path,
             weight_hdu=self.weight.hdu,
+            weight_layer=self.weight.layer,
             weight_type=self.options.weight_type,
             weight_threshold=self.options.weight_threshold,
         )

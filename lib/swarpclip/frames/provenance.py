@@ -44,12 +44,14 @@ def run_of(records: Sequence[FrameRecord]) -> str:
     return hashlib.blake2s(repr(facts).encode(), digest_size=4).hexdigest()
 
 
-def mask_cards(record: FrameRecord, identity: str, run: str) -> list[Card]:
+def mask_cards(records: Sequence[FrameRecord], identity: str, run: str) -> list[Card]:
+    """For the mask of one image, or of several planes of one cube."""
+    scales = {record.flux_scale for record in records}
     return [
-        Card("MADEFOR", references.encode(os.path.basename(record.path)), "The frame"),
-        Card("MADESUM", record.digest, "Digest of its pixels"),
+        Card("MADEFOR", references.encode(os.path.basename(records[0].path)), "The frame"),
+        Card("MADESUM", " ".join(dict.fromkeys(record.digest for record in records)), "Digest of its pixels"),
         Card("MADEID", identity, "Digest of its date and pointing"),
-        Card("MADEFLX", record.flux_scale, "Its flux scale; 0 if unknown"),
+        Card("MADEFLX", scales.pop() if len(scales) == 1 else 0.0, "Its flux scale; 0 if unknown"),
         Card("MADERUN", run, "Digest of the frames it was compared with"),
     ]
 
@@ -59,7 +61,7 @@ class MaskOrigin:
     """What one of our masks says of itself, set against the frame at hand. Masks of release 0.1 have only a WCS."""
 
     name: str
-    digest: str
+    digest: str  # Several, with blanks between them, for the planes of a cube.
     same_identity: bool
     moved: float  # Pixels between its astrometry and the frame's.
     flux_scale: float
@@ -103,7 +105,7 @@ def latest_mask(path: str, plane: Plane, suffix: str, folder: str) -> str | None
     ]
     if len(found) > 1:
         digest = digest_of(plane)
-        own = [name for name in found if any(hdu.header.get("MADESUM") == digest for hdu in scan(name))]
+        own = [name for name in found if any(digest in str(hdu.header.get("MADESUM")) for hdu in scan(name))]
         if own and any("MADESUM" in hdu.header for hdu in scan(found[0])):
             return max(own, key=os.path.getmtime)
     return names.find_in_folder(path, suffix, folder)
@@ -117,7 +119,7 @@ def check_masks(frames: Sequence[tuple[str, MaskOrigin, str, float]]) -> None:
         ratios.setdefault(origin.run, []).append(abs(origin.flux_scale / scale))
     usual = {run: statistics.median_low(values) for run, values in ratios.items()}
     for name, origin, digest, scale in frames:
-        changed = origin.digest and digest and origin.digest != digest
+        changed = origin.digest and digest and digest not in origin.digest.split()
         if changed and not origin.same_identity:
             raise SwarpClipError(f"{origin.name} was made for another exposure than {name}; {again}")
         ratio = abs(origin.flux_scale / scale) / usual[origin.run] if origin.flux_scale and usual[origin.run] else 1

@@ -16,13 +16,23 @@ _STRIP = 1 << 20  # Pixels.
 
 
 def write_hdu(
-    file: BinaryIO, like: Hdu, product: str, more: Iterable[Card], dtype: Any, strips: Iterable[Array]
+    file: BinaryIO,
+    like: Hdu,
+    product: str,
+    more: Iterable[Card],
+    dtype: Any,
+    strips: Iterable[Array],
+    *,
+    depth: int = 1,
 ) -> None:
-    """Write the counterpart of an HDU: an image of the same shape, or an empty one where it has no image."""
+    """Write the counterpart of an HDU: an image of the same shape, or an empty one where it has no image.
+
+    With a `depth` above 1 it is a cube of that many such images.
+    """
     named = [Card("EXTNAME", str(like.header["EXTNAME"]))] if "EXTNAME" in like.header else []
     named += [Card(key, like.header[key]) for key in ("EXTVER", "EXTTYPE") if key in like.header]
     notes = {"MASK": "1 = keep, 0 = masked", "WEIGHT": "MAP_WEIGHT, 0 where masked"}
-    axes = like.plane.shape[::-1] if like.plane else ()
+    axes = (*like.plane.shape[::-1], *[depth] * (depth > 1)) if like.plane else ()
     described = [*named, Card(PRODUCT_KEY, product, notes[product]), *more]
     file.write(image_header(axes, dtype, described, primary=like.number == 0))
     size = sum(file.write(strip.astype(np.dtype(dtype).newbyteorder(">"), copy=False).data) for strip in strips)

@@ -1,19 +1,19 @@
 """The exposures of a table, and the files of masks and masked weights that go with them."""
 
 import contextlib
-import functools
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import BinaryIO
 
 import numpy as np
 
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
-from swarpclip.formats.fits import compression, pixels
-from swarpclip.formats.fits.cards import Header, as_cards
+from swarpclip.formats.fits import compression, cubes, pixels
+from swarpclip.formats.fits.cards import Card, Header, as_cards
 from swarpclip.formats.fits.checksums import seal
 from swarpclip.formats.fits.hdus import Hdu, Plane, scan
 from swarpclip.formats.outputs import Outputs
@@ -21,6 +21,7 @@ from swarpclip.formats.suite import masks
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.frames import provenance
+from swarpclip.frames.flags import EVERY_BIT, FlagPlane
 from swarpclip.frames.weight_maps import bad_threshold, read_weights, typical_value
 
 
@@ -35,23 +36,31 @@ class Exposure:
     weight: str | None
 
 
-def _plane(hdus: Sequence[Hdu], path: str, number: int, shape: tuple[int, int]) -> Plane:
+def _plane(hdus: Sequence[Hdu], path: str, number: int, layer: int, shape: tuple[int, int]) -> Plane:
     plane = hdus[number].plane if 0 <= number < len(hdus) else None
-    if plane is None or plane.shape != shape:
+    if plane is None or plane.shape != shape or not 0 <= layer < cubes.depth(hdus[number]):
         size = f"{shape[1]}x{shape[0]}"
         raise SwarpClipError(f"{path}: HDU {number} is not the {size} image that was stacked; run swarp-clip again")
-    return plane
+    return replace(plane, layer=layer)
 
 
 def _weight_plane(record: FrameRecord) -> Plane:
-    return _plane(scan(record.weight_path), record.weight_path, record.weight_hdu, record.shape)
+    return _plane(scan(record.weight_path), record.weight_path, record.weight_hdu, record.weight_layer, record.shape)
+
+
+def flags_of(record: FrameRecord) -> FlagPlane | None:
+    """The flags that a frame was stacked with."""
+    if not record.flag_path:
+        return None
+    plane = _plane(scan(record.flag_path), record.flag_path, record.flag_hdu, record.flag_layer, record.shape)
+    return FlagPlane(plane, record.flag_bits & EVERY_BIT, coded=record.flag_coded)
 
 
 def _with_earlier_mask(kept: Array, record: FrameRecord) -> Array:
     """What was masked during the stack showed no outliers, and must stay masked."""
     if not record.mask_path:
         return kept
-    earlier = _plane(scan(record.mask_path), record.mask_path, record.mask_hdu, record.shape)
+    earlier = _plane(scan(record.mask_path), record.mask_path, record.mask_hdu, record.mask_layer, record.shape)
     return kept & np.packbits(pixels.read(earlier) > 0, axis=1)
 
 
@@ -65,9 +74,10 @@ def find_exposures(records: Sequence[FrameRecord], suffix: str, folder: str, *, 
     images = []
     for path, group in zip(paths, members, strict=True):
         hdus = scan(path)
-        images.append([_plane(hdus, path, records[index].hdu, records[index].shape) for index in group])
-    for record in records:
-        if weights and record.weight_path:
+        images.append([_plane(hdus, path, records[i].hdu, records[i].layer, records[i].shape) for i in group])
+    for record in records if weights else ():
+        flags_of(record)
+        if record.weight_path:
             _weight_plane(record)
     mask_names = names.companion_paths(paths, suffix, folder)
     earlier = {os.path.realpath(record.mask_path) for record in records if record.mask_path}
@@ -102,6 +112,8 @@ def _own_wcs(hdu: Hdu) -> Header:
 
 def _masked_weights(record: FrameRecord | None, shape: tuple[int, int], kept: Array | None) -> Iterator[Array]:
     strips = masks.keep_strips(shape, kept)
+    if flags := record and flags_of(record):
+        strips = ((box, keep & ~flags.flagged(box)) for box, keep in strips)
     if not (record and record.weight_path):
         return (keep for _, keep in strips)
     plane, kind = _weight_plane(record), record.weight_type
@@ -114,6 +126,40 @@ def _weight_type(record: FrameRecord | None, shape: tuple[int, int]) -> type:
     usable = (strip[strip > 0] for strip in _masked_weights(record, shape, None))
     typical = next((float(np.sort(values)[values.size // 2]) for values in usable if values.size), 1.0)
     return np.float32 if 1e-30 < typical < 1e30 else np.float64
+
+
+@dataclass(frozen=True)
+class _Part:
+    """An HDU to write. Each of its `layers` has a record and the packed bits that are kept, if it was stacked."""
+
+    hdu: Hdu
+    cards: list[Card]
+    layers: list[tuple[FrameRecord | None, Array | None]]
+
+    def write_mask(self, file: BinaryIO) -> None:
+        plane = self.hdu.plane
+        strips = (keep for _, bits in self.layers if plane for _, keep in masks.keep_strips(plane.shape, bits))
+        masks.write_hdu(file, self.hdu, "MASK", self.cards, np.uint8, strips, depth=len(self.layers))
+
+    def write_weights(self, file: BinaryIO) -> None:
+        plane, first = self.hdu.plane, next((record for record, _ in self.layers if record), None)
+        dtype = _weight_type(first, plane.shape) if plane else np.uint8
+        strips = (one for record, bits in self.layers if plane for one in _masked_weights(record, plane.shape, bits))
+        masks.write_hdu(file, self.hdu, "WEIGHT", self.cards, dtype, strips, depth=len(self.layers))
+
+
+def _part(hdu: Hdu, primary: Hdu, stacked: Sequence[tuple[FrameRecord, Array]], run: str) -> _Part:
+    """The mask of a cube is a cube, unless only its first plane was stacked."""
+    records = [record for record, _ in stacked]
+    if not records:
+        return _Part(hdu, as_cards(_own_wcs(hdu)), [(None, None)])
+    layers: list[tuple[FrameRecord | None, Array | None]] = [(None, None)]
+    layers *= cubes.depth(hdu) if any(record.layer for record in records) else 1
+    for record, kept in stacked:
+        bits, other = _with_earlier_mask(kept, record), layers[record.layer][1]
+        layers[record.layer] = record, bits if other is None else bits & other
+    made = provenance.mask_cards(records, provenance.identity_of(primary.header | hdu.header), run)
+    return _Part(hdu, [*as_cards(records[0].wcs), *made], layers)
 
 
 def write_exposure(
@@ -129,21 +175,13 @@ def write_exposure(
 
     `run` is that of `provenance.run_of`.
     """
-    own = [records[index] for index in exposure.frames]
-    parts = []
-    hdus = scan(exposure.path)
-    for hdu in _told_apart(hdus):
-        here = [i for i, record in enumerate(own) if record.hdu == hdu.number]
-        bits = functools.reduce(np.bitwise_and, [_with_earlier_mask(kept[i], own[i]) for i in here]) if here else None
-        record = own[here[0]] if here else None
-        made = provenance.mask_cards(record, provenance.identity_of(hdus[0].header | hdu.header), run) if record else []
-        parts.append((hdu, record, [*as_cards(record.wcs if record else _own_wcs(hdu)), *made], bits))
+    own, hdus = list(zip((records[index] for index in exposure.frames), kept, strict=True)), scan(exposure.path)
+    parts = [_part(hdu, hdus[0], [one for one in own if one[0].hdu == hdu.number], run) for hdu in _told_apart(hdus)]
     plain = outputs.scratch(exposure.mask) if compress else ""
     with outputs.open(exposure.mask) as final:
         with open(plain, "wb") if compress else contextlib.nullcontext(final) as file:
-            for hdu, _, described, bits in parts:
-                strips = (keep for _, keep in masks.keep_strips(hdu.plane.shape, bits)) if hdu.plane else ()
-                masks.write_hdu(file, hdu, "MASK", described, np.uint8, strips)
+            for part in parts:
+                part.write_mask(file)
         if compress:
             compression.compress(plain, final, lossless=True)
             os.truncate(plain, 0)
@@ -151,8 +189,6 @@ def write_exposure(
             seal(final)
     if exposure.weight:
         with outputs.open(exposure.weight) as file:
-            for hdu, record, described, bits in parts:
-                dtype = _weight_type(record, hdu.plane.shape) if hdu.plane else np.uint8
-                weights = _masked_weights(record, hdu.plane.shape, bits) if hdu.plane else ()
-                masks.write_hdu(file, hdu, "WEIGHT", described, dtype, weights)
+            for part in parts:
+                part.write_weights(file)
             seal(file)

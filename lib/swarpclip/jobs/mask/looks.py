@@ -17,6 +17,7 @@ from swarpclip.frames.reader import FrameReader
 from swarpclip.frames.weight_maps import bad_threshold, typical_value
 from swarpclip.geometry.lattice import Exact
 from swarpclip.jit.lanes import whole_lanes
+from swarpclip.jobs.mask.files import flags_of
 from swarpclip.jobs.mask.placing import exact_map
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking import widths
@@ -77,7 +78,10 @@ def plain_reader(record: FrameRecord, image: Plane) -> FrameReader:
     """It finds the frame's companions, whose paths may be relative, so a worker cannot call it."""
     mask = _companion(record.mask_path, record.mask_hdu, record.mask_layer, record.shape)
     weight = _companion(record.weight_path, record.weight_hdu, record.weight_layer, record.shape)
-    return FrameReader(image, weight, mask, zero_is_missing=record.zero_is_missing)
+    flags = None
+    with contextlib.suppress(SwarpClipError):  # Like the others, they may be gone since the stack.
+        flags = flags_of(record)
+    return FrameReader(image, weight, mask, zero_is_missing=record.zero_is_missing, flags=flags)
 
 
 def _scaled(reader: FrameReader, record: FrameRecord) -> FrameReader:

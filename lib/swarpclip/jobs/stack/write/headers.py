@@ -21,7 +21,7 @@ from swarpclip.jobs.stack.calibrate.layers import resampled_gain, scaled_saturat
 from swarpclip.jobs.stack.combine.tiling import deepest_overlap
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.jobs.stack.write.inherited import inherited_cards, is_from_an_image, is_photometric
-from swarpclip.jobs.stack.write.origins import origin_cards, weight_card
+from swarpclip.jobs.stack.write.origins import origin_cards
 from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import CHI, OF_WEIGHTS
 from swarpclip.version import DATE, VERSION
@@ -192,5 +192,4 @@ def resampled_cards(plan: Plan, frame: Frame, done: Calibration, box: Box, name:
         Card("BACKSIZE", options.mesh_size, "BACK_SIZE"),
         Card("BACKFSIZ", options.filter_size, "BACK_FILTERSIZE"),
         *origin_cards(frame, done, name),
-        *weight_card(frame, name),
     ]

@@ -25,6 +25,17 @@ from swarpclip.reporting import Remarks, log
 _EXPOSURE = re.compile(r"(.*)\.(fits?|fts)(\.fz|\.gz|\.bz2|\.xz|\.zip)?", re.IGNORECASE)
 
 
+def _companion_cards(frame: Frame, resampled_name: str) -> list[Card]:
+    facts: dict[str, tuple[object, ...]] = {}
+    if weight := frame.weight:
+        kind, threshold = frame.options.weight_type, frame.options.weight_threshold
+        facts["ORIGWGHT"] = *references.refer(weight.path, resampled_name), weight.hdu, kind, threshold, weight.layer
+    if flags := frame.flags:
+        place = *references.refer(flags.plane.path, resampled_name), flags.plane.hdu, flags.plane.layer
+        facts["ORIGFLAG"] = *place, flags.bad, int(flags.coded)
+    return [Card(key, " ".join(map(str, values))) for key, values in facts.items()]
+
+
 def origin_cards(frame: Frame, done: Calibration, resampled_name: str) -> list[Card]:
     """The cards by which a resampled frame remembers its exposure."""
     relative, absolute = references.refer(frame.file, resampled_name)
@@ -37,14 +48,18 @@ def origin_cards(frame: Frame, done: Calibration, resampled_name: str) -> list[C
         Card("ORIGNX", frame.shape[1], "Its width"),
         Card("ORIGNY", frame.shape[0], "Its height"),
         Card("ORIGEXPT", frame.exposure, "Its exposure time"),
+        Card("ORIGSATL", frame.stated_saturation, "Its saturation level; 0 if unknown"),
+        Card("ORIGLAYR", frame.image.layer, "Its plane of a cube, from 0"),
         Card("ORIGSUM", done.measured.digest if done.measured else "", "Digest of its pixels"),
         Card("ORIGWCS", "|".join(re.sub(r"^(\S+) *= +", r"\1=", line) for line in wcs)),
+        *_companion_cards(frame, resampled_name),
     ]
 
 
 def _own_record(frame: Frame, area: Box) -> FrameRecord:
     record = frame.record(area)
-    return replace(record, mask_path=frame.mask.path, mask_hdu=frame.mask.hdu) if frame.mask else record
+    mask = frame.mask
+    return replace(record, mask_path=mask.path, mask_hdu=mask.hdu, mask_layer=mask.layer) if mask else record
 
 
 def _remembered(frame: Frame, area: Box) -> FrameRecord:
@@ -53,23 +68,25 @@ def _remembered(frame: Frame, area: Box) -> FrameRecord:
     shape = cards.integer(known, "ORIGNY"), cards.integer(known, "ORIGNX")
     wcs = cards.parse_cards(str(known["ORIGWCS"]).split("|"))
     record = FrameRecord(path, cards.integer(known, "ORIGHDU"), shape, wcs, area, digest=str(known.get("ORIGSUM", "")))
+    record = replace(
+        record, layer=cards.integer(known, "ORIGLAYR", 0), saturation_level=cards.number(known, "ORIGSATL", 0.0)
+    )
+    if "ORIGFLAG" in known:
+        relative, absolute, *numbers = str(known["ORIGFLAG"]).split(" ")
+        number, layer, bits, coded = map(int, numbers)
+        record = replace(record, flag_path=references.resolve(relative, absolute, frame.file), flag_hdu=number)
+        record = replace(record, flag_layer=layer, flag_bits=bits, flag_coded=bool(coded))
     if "ORIGWGHT" not in known:
         return record
-    relative, absolute, hdu, kind, threshold = str(known["ORIGWGHT"]).split(" ")
+    relative, absolute, hdu, kind, threshold, *layers = str(known["ORIGWGHT"]).split(" ")
     return replace(
         record,
         weight_path=references.resolve(relative, absolute, frame.file),
         weight_hdu=int(hdu),
+        weight_layer=int(layers[0]) if layers else 0,
         weight_type=kind,
         weight_threshold=None if threshold == "None" else float(threshold),
     )
-
-
-def weight_card(frame: Frame, resampled_name: str) -> list[Card]:
-    if frame.weight is None:
-        return []
-    facts = *references.refer(frame.weight.path, resampled_name), frame.weight.hdu, frame.options.weight_type
-    return [Card("ORIGWGHT", " ".join(map(str, (*facts, frame.options.weight_threshold))))]
 
 
 class _OriginSearch:
