@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import galsim
 import numpy as np
+import sep
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -142,6 +144,23 @@ class Starfield:
         ratios = np.array([h["FLXSCALE"] * self.shots[path].transparency for path, h in zip(paths, heads, strict=True)])
         return ratios / ratios.mean() - 1
 
+    def in_stack(self, image, path, head=None, radius=12):
+        """Flux over the truth, and size, of a frame's brightest lone stars in a stack; `head` places that frame."""
+        stars, x, y = self.places(self.shots[path])
+        light = self.fluxes[stars] / (1 + (np.hypot(x[:, None] - x, y[:, None] - y) / 18) ** 8)
+        lone = light.sum(axis=1) < 1.01 * self.fluxes[stars]
+        inner = (np.minimum(x, y) > 0.15 * self.size) & (np.maximum(x, y) < 0.85 * self.size)
+        best = np.flatnonzero(lone & inner)[np.argsort(-self.fluxes[stars][lone & inner])[:10]]
+        world = WCS(head or read_head(path)).all_pix2world(x[best], y[best], 0)
+        flux, sigma = measure_stars(image, *WCS(fits.getheader(image)).all_world2pix(*world, 0), radius)
+        return np.median(flux / self.fluxes[stars[best]]), np.median(sigma)
+
+    def true_heads(self, paths, suffix=".true"):
+        for path in paths:
+            header = self.header(self.shots[path], true=True)
+            header["FLXSCALE"] = 1 / self.shots[path].transparency
+            header.totextfile(path.with_suffix(suffix), endcard=True, overwrite=True)
+
     def write_catalogue(self, path, *, error=0.0, magnitudes=True):
         """With a zero point of 25; `error` is in pixels."""
         dx, dy = self.rng.normal(0, error * self.scale, (2, len(self.ra)))
@@ -154,3 +173,11 @@ class Starfield:
 def read_head(path, block=0):
     text = Path(path).with_suffix(".head").read_text()
     return fits.Header.fromstring(text.split("END     \n")[block], sep="\n")
+
+
+def measure_stars(image, x, y, radius=12):
+    """Fluxes by sep and Gaussian sigmas by GalSim, of the stars near these pixels of a stack."""
+    pixels = fits.getdata(image).astype(float)
+    stamps = (pixels[int(b) - 9 : int(b) + 11, int(a) - 9 : int(a) + 11].copy() for a, b in zip(x, y, strict=True))
+    sigmas = [galsim.Image(stamp, scale=1).FindAdaptiveMom().moments_sigma for stamp in stamps]
+    return sep.sum_circle(pixels, x, y, radius, bkgann=(radius + 2, radius + 6))[0], np.array(sigmas)

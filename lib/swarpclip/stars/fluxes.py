@@ -168,8 +168,9 @@ def _discounted(fit: _ScaleFit, bias: float, wide: _ScaleFit | None) -> _ScaleFi
     """The fit, with weights that allow for its bias. The wide aperture's scales show that, if they can."""
     known = np.isfinite(fit.errors)
     if wide and (both := known & np.isfinite(wide.errors)).sum() > 1:
-        differences = (fit.scales - wide.scales)[both]
-        shown = np.sqrt(differences.var(ddof=1) + np.median(wide.errors[both]) ** 2 / both.sum())
+        differences, weights = (fit.scales - wide.scales)[both], wide.errors[both] ** -2
+        offsets = differences - np.average(differences, weights=weights)
+        shown = np.sqrt((weights @ offsets**2 + 1) / weights.sum() * both.sum() / (both.sum() - 1))
         bias = shown if shown < bias or np.median(wide.errors[both]) < bias / 2 else bias
     statistical = np.median(fit.errors[known]) ** 2
     return fit._replace(weights=fit.weights * statistical / (statistical + bias**2))

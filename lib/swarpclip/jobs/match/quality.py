@@ -13,6 +13,7 @@ from swarpclip.stars.positions import Solution
 # Against the median frame. Seeing that scatters by 20% passes the first once in 50,000 frames.
 MOST_WIDTH = 2.2
 MOST_ELONGATION = 1.5
+_LONGER = 1.2  # Times the usual length, below which a star is not called trailed.
 _POINTLIKE = 0.1  # The share by which a single star may be wider than its frame's usual one, beside noise.
 _SIZED = 100.0  # The significance beyond which a width is no better known.
 
@@ -65,7 +66,9 @@ def typical(shapes: Mapping[int, StarShape], pixels: Mapping[int, float]) -> Sta
 
 def fault(shape: StarShape, usual: StarShape, pixel: float) -> str | None:
     """The reason to leave out a frame whose pixels have this size."""
-    if shape.elongation > MOST_ELONGATION * usual.elongation:
+    # In a night of trailed frames, that of the best seeing has the most elongated stars, but not the longest.
+    short = shape.fwhm * pixel * math.sqrt(shape.elongation) < usual.fwhm * math.sqrt(usual.elongation) * _LONGER
+    if shape.elongation > MOST_ELONGATION * usual.elongation and not short:
         return f"trailed: stars {shape.elongation:.1f} times as long as wide"
     if shape.fwhm * pixel > MOST_WIDTH * usual.fwhm:
         return f"out of focus: FWHM {shape.fwhm:.1f} px, usually {usual.fwhm / pixel:.1f}"
