@@ -89,6 +89,15 @@ def test_a_part_that_is_not_solved_is_left_alone(sky):
     assert "CRVAL1" not in read_head(paths[1])
 
 
+def test_a_frame_that_its_own_header_marks_stays_out_and_so_does_the_stack(paths):
+    fits.setval(paths[0], "USEFRAME", value=False)
+    shutil.copy(paths[1], "coadd.fits")
+    result = matchframes([*paths, "coadd.fits"])
+    assert result.used == tuple(map(str, paths[1:]))
+    assert read_head(paths[0])["USEFRAME"] is False
+    assert not Path("coadd.head").exists()
+
+
 def test_a_read_only_folder_points_to_the_option(paths, monkeypatch):
     monkeypatch.setattr(os, "access", lambda path, _: path != "frames")
     with pytest.raises(SwarpClipError, match="read-only; choose another with -o DIR"):

@@ -173,11 +173,32 @@ def settle(image: Image, table: Doubles, growth: float, move: bool, window: Doub
                 break
 
 
+@inline
+def _between(profile: Doubles, ring: int, r: float) -> float:
+    return item(profile, ring) * (ring + 1 - r) + item(profile, ring + 1) * (r - ring)
+
+
 @kernel
-def sum_rings(image: Image, xs: Doubles, ys: Doubles, step: float, sums: Doubles) -> None:
+def subtract_stars(image: Image, xs: Doubles, ys: Doubles, step: float, profile: Doubles, heights: Doubles) -> None:
+    """Take away round stars, whose `profile` is given at every `step` of radius."""
+    last = profile.size - 1
+    for k in range(xs.size):
+        x, y, reach = item(xs, k), item(ys, k), last * step
+        for row in range(max(math.ceil(y - reach), 0), min(math.floor(y + reach) + 1, image.shape[0])):
+            for column in range(max(math.ceil(x - reach), 0), min(math.floor(x + reach) + 1, image.shape[1])):
+                r = math.sqrt((column - x) ** 2 + (row - y) ** 2) / step
+                if r < last:
+                    image[row, column] -= heights[k] * _between(profile, int(r), r)
+
+
+@kernel
+def sum_rings(
+    image: Image, xs: Doubles, ys: Doubles, step: float, profile: Doubles, heights: Doubles, sums: Doubles
+) -> None:
     """Add to sums[star, ring, sector] the light, the area of good pixels, and that of bad ones.
 
     Ring k has the radius k `step`, and a pixel is shared between the two rings beside it. The last ring is incomplete.
+    Each star counts with what `subtract_stars` took from it, and without its neighbours.
     """
     height, width = image.shape
     last = sums.shape[1] - 1
@@ -192,6 +213,7 @@ def sum_rings(image: Image, xs: Doubles, ys: Doubles, step: float, sums: Doubles
                 ring, sector = min(int(r), last - 1), 4 * (u > 0) + 2 * (v > 0) + (abs(u) > abs(v))
                 value = item(image, row * width + column) if 0 <= row < height and 0 <= column < width else math.nan
                 if abs(value) < 1e37:
+                    value += heights[k] * _between(profile, ring, r)
                     sums[k, ring, sector, 0] += (ring + 1 - r) * value
                     sums[k, ring, sector, 1] += ring + 1 - r
                     sums[k, ring + 1, sector, 0] += (r - ring) * value

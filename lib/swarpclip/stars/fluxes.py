@@ -1,10 +1,4 @@
-"""Flux scales from the stars that frames have in common.
-
-No one aperture serves every field, so each star is measured in three, and each counts by what its errors allow:
-- A small one that follows the seeing has the least noise, but reads a change in the PSF's shape as one in flux.
-- A wide one that follows the seeing holds the same share of every star, but not of its neighbours or of a galaxy.
-- One of the same size on the sky in all frames holds the same neighbours, but loses more light in poor seeing.
-"""
+"""Flux scales from the stars that frames have in common. Each aperture counts by what its errors allow."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,40 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
-from swarpclip.kernels import stars as kernels
+from swarpclip.arrays import Array, Doubles, Integers, Mask
+from swarpclip.stars.apertures import APERTURES, SMALL, WIDE, Fluxes
 from swarpclip.stars.corrections import trust
-from swarpclip.stars.finding import cutouts
 from swarpclip.stars.network import Network
 
-
-class Aperture(NamedTuple):
-    radius: float  # In FWHM: the frame's own, or else the largest of all frames.
-    own: bool
-    bias: float  # The error of a flux scale that more stars would not lessen, where the wide aperture cannot tell.
-
-
-APERTURES = Aperture(1.0, True, 0.03), Aperture(3.0, True, 0.0005), Aperture(2.5, False, 0.005)
-WIDE = 1
-_RADII = np.arange(10) / 2  # Of the rings, in FWHM. Apertures and the sky have edges one FWHM soft.
-_CORE, _SKY = _RADII < 1.5, _RADII > 3
-_NEIGHBOURS_LEFT = 0.2  # Of the light that the median over a ring takes away, the error that it leaves.
-_LEAST_FWHM = 2.0  # Pixels. Smaller apertures would show the pixel grid.
 _CLEAR = 4.0  # The signal-to-noise ratio from which a flux has a useful logarithm.
 _LEAST_ERROR = 0.001  # Of one star's flux.
 _SATURATED_ERROR = 0.3
 _ROUNDS = 6
 _PRIOR = 1e3  # No limit on the logarithm of a scale.
-
-
-@dataclass(frozen=True)
-class Fluxes:
-    """One frame's stars: `values` and `errors` are [aperture, star], and NaN where bad pixels are in the way."""
-
-    stars: Integers
-    values: Doubles
-    errors: Doubles
-    saturated: Mask
 
 
 @dataclass(frozen=True)
@@ -55,46 +25,6 @@ class Scales:
     scales: Doubles
     errors: Doubles
     scatters: Doubles
-
-
-def _rings(image: Image, x: Doubles, y: Doubles, fwhm: float) -> Doubles:
-    """Light, area and bad pixels, each as [star, ring, sector]."""
-    sums = np.zeros((len(x), len(_RADII) + 1, kernels.SECTORS, 3))
-    kernels.sum_rings(image, x, y, float(_RADII[1] * max(fwhm, _LEAST_FWHM)), sums)
-    return np.moveaxis(sums[:, :-1], -1, 0)
-
-
-def _without_neighbours(light: Doubles, area: Doubles) -> Doubles:
-    """The light of each ring; beyond the core, by the median over its sectors."""
-    ranked, count = np.sort(light / area), (area > 0).sum(axis=2, keepdims=True)
-    middle = np.take_along_axis(ranked, np.concatenate([(count - 1) // 2, count // 2], axis=2), axis=2).mean(axis=2)
-    return np.where(_CORE, light.sum(axis=2), np.nan_to_num(middle) * area.sum(axis=2))
-
-
-def _net(light: Doubles, area: Doubles, radius: float) -> tuple[Doubles, Doubles]:
-    """The light of rings [star, ring] within an aperture, less the sky; and its error for a noise of 1."""
-    share = np.clip(radius + 0.5 - _RADII, 0, 1)
-    ratio = (area @ share) / (area @ _SKY)
-    return light @ share - ratio * (light @ _SKY), np.sqrt(area @ share * (1 + ratio))
-
-
-@np.errstate(all="ignore")
-def measure_fluxes(
-    image: Image, stars: Integers, x: Doubles, y: Doubles, fwhm: tuple[float, float], noise: float, ceiling: float
-) -> Fluxes:
-    """`fwhm` is the frame's own and the largest of all frames, in its pixels."""
-    own, common = (_rings(image, x, y, width) for width in fwhm)
-    values, errors, crowding = np.zeros((3, len(APERTURES), len(x)))
-    cleaned = _without_neighbours(own[0], own[1])
-    for row, aperture in enumerate(APERTURES):
-        light, area, _ = (own if aperture.own else common).sum(axis=3)
-        values[row], errors[row] = _net(cleaned if aperture.own else light, area, aperture.radius)
-        if aperture.own:
-            foreign = np.abs(light - cleaned)
-            crowding[row] = _NEIGHBOURS_LEFT * _net(np.where(_SKY, -foreign, foreign), area, aperture.radius)[0]
-    values[:, own[2][:, _CORE].any(axis=(1, 2))] = np.nan
-    peaks = np.nan_to_num(cutouts(image, x, y, 2)).max(axis=(1, 2))
-    return Fluxes(stars, values, np.hypot(noise * errors, crowding), peaks >= ceiling)
 
 
 class _ScaleFit(NamedTuple):
@@ -147,7 +77,12 @@ def solve_scales(frames: Sequence[Fluxes], pointlike: Mask) -> Scales:
     star, saturated = (np.concatenate([getattr(one, name) for one in frames]) for name in ("stars", "saturated"))
     values, errors = (np.concatenate([getattr(one, name) for one in frames], 1) for name in ("values", "errors"))
     everything, doubt = Network(len(frames), frame, star, np.zeros(len(star))), saturated * _SATURATED_ERROR**2
-    rough = _fit(everything, values[0] > _CLEAR * errors[0], np.log(values[0]), (errors[0] / values[0]) ** 2 + doubt)
+    rough = _fit(
+        everything,
+        values[SMALL] > _CLEAR * errors[SMALL],
+        np.log(values[SMALL]),
+        (errors[SMALL] / values[SMALL]) ** 2 + doubt,
+    )
     if rough is None:
         return Scales(*np.full((3, len(frames)), np.nan))
     # Stars are chosen and weighted by the flux expected of them: by their own, those that noise raised would win.

@@ -204,7 +204,9 @@ def test_groups_that_share_no_stars():
 def test_the_chips_of_exposures_stay_in_step():
     """Chip 2 is dead in one exposure, and chip 3 looks at empty sky."""
     sky = Starfield(stars=60, size=200, span=4)
-    shots = [[replace(s, offset=np.add(s.offset, (240 * chip, 0))) for chip in (-1, 0, 4)] for s in sky.night(4, fwhm=3)]
+    shots = [
+        [replace(s, offset=np.add(s.offset, (240 * chip, 0))) for chip in (-1, 0, 4)] for s in sky.night(4, fwhm=3)
+    ]
     shots[3][1].transparency = 0
     for k, chips in enumerate(shots):
         images = [fits.ImageHDU(sky.pixels(shot), sky.header(shot, true=False)) for shot in chips]

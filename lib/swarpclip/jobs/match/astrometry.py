@@ -176,13 +176,14 @@ def _warn_of_groups(chips: Sequence[Chip], solutions: Sequence[Solution]) -> Non
         )
 
 
-def match_positions(chips: Sequence[Chip], goal: Goal) -> Outcome:
+def match_positions(chips: Sequence[Chip], goal: Goal, marked: Sequence[int]) -> Outcome:
     matching = _Matching(chips, goal)
     reasons = {
         index: f"starless: {counted(len(chip.blobs), 'source')} found" if chip.reader else "starless: no sky noise"
         for index, chip in enumerate(chips)
         if len(chip.blobs) < FEWEST_PAIRS
     }
+    reasons |= dict.fromkeys(marked, "marked: USEFRAME = F in its own header")
     # The others are compared with the first. That is a rich frame, but not the richest, whose stars may be doubled.
     richness = {
         index: np.log(chip.blobs.significance).sum() for index, chip in enumerate(chips) if index not in reasons

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Array, Doubles, Integers
+from swarpclip.arrays import Array, Doubles
 from swarpclip.errors import SwarpClipError
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.reader import FrameReader
@@ -14,10 +14,10 @@ from swarpclip.geometry.astrometry import centre_of, check_usable
 from swarpclip.geometry.projections import Gnomonic
 from swarpclip.geometry.systems import System, convert
 from swarpclip.reporting import Remarks
+from swarpclip.stars.apertures import Fluxes, Sightings, measure_fluxes
 from swarpclip.stars.blobs import LINEAR_SHARE, Blobs, find_blobs, fwhm_of, remove_spikes, saturation_level
 from swarpclip.stars.charts import LATTICE, Chart, Pose
 from swarpclip.stars.defects import fixed_sources
-from swarpclip.stars.fluxes import Fluxes, measure_fluxes
 from swarpclip.stars.patterns import Pattern, tolerance_for
 
 _BLEMISHED_ERROR = 0.1  # Of the FWHM: the error that saturation or a bad pixel adds to a position.
@@ -105,12 +105,10 @@ def on_system(chip: Chip, system: System | None, remarks: Remarks) -> Chip:
 
 @dataclass(frozen=True)
 class FluxTask:
-    """Stars to measure at these pixels. `fwhm` is the frame's own and the largest of all frames."""
+    """`fwhm` is the frame's own and the largest of all frames."""
 
     chip: Chip
-    stars: Integers
-    x: Doubles
-    y: Doubles
+    wanted: Sightings
     fwhm: tuple[float, float]
 
 
@@ -119,4 +117,4 @@ def photometer(task: FluxTask) -> Fluxes:
     assert chip.reader is not None
     image = pixels(chip.reader)
     remove_spikes(image, chip.noise)
-    return measure_fluxes(image, task.stars, task.x, task.y, task.fwhm, chip.noise, chip.ceiling)
+    return measure_fluxes(image, task.wanted, chip.blobs, task.fwhm, chip.noise, chip.ceiling)

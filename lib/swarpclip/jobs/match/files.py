@@ -59,6 +59,7 @@ class HeadFile:
     places: Mapping[int, int]
     blocks: int
     images: int
+    marked: frozenset[int]  # The HDUs that someone else has marked USEFRAME = F.
 
 
 class _WithHeads(Config):
@@ -132,7 +133,9 @@ def _head_file(path: str, target: str, source: str | None, frames: Sequence[Fram
         sky = [hdu for hdu in hdus if hdu.number in places]
         paired = selection.pair_blocks(sky, hdus, blocks, source or target)
         earlier = {hdu.number: block for hdu, block in zip(sky, paired, strict=True)}
-    return HeadFile(target, earlier, places, count, len(places))
+    headers = {hdu.number: hdus[0].header | hdu.header | earlier.get(hdu.number, {}) for hdu in chosen}
+    marked = frozenset(number for number, header in headers.items() if header.get("USEFRAME") is False)
+    return HeadFile(target, earlier, places, count, len(places), marked)
 
 
 def _with_kept_wcs(frame: Frame, file: HeadFile) -> Frame:
@@ -145,7 +148,9 @@ def _with_kept_wcs(frame: Frame, file: HeadFile) -> Frame:
 
 def find_inputs(arguments: Sequence[str], config: Config, wishes: Wishes) -> tuple[list[Frame], dict[str, HeadFile]]:
     """The frames, and the text header of each of their files."""
-    kept = exposures(arguments, config, Remarks())
+    if stacks := [name for name in arguments if _same(name, config["IMAGEOUT_NAME"])]:
+        log.warning("leaving out %s, which is the stack's name: its text header would fix the stack's grid", stacks[0])
+    kept = exposures([name for name in arguments if name not in stacks], config, Remarks())
     paths = [split_selector(argument)[0] for argument in kept]
     targets = _targets(list(dict.fromkeys(paths)), wishes)
     suffix = config["HEADER_SUFFIX"]

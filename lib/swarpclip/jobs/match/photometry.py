@@ -16,7 +16,8 @@ from swarpclip.jobs.match.astrometry import Goal, Outcome
 from swarpclip.jobs.match.chips import Chip, FluxTask, photometer
 from swarpclip.jobs.match.placed import Placed
 from swarpclip.reporting import progress
-from swarpclip.stars.fluxes import Fluxes, credible, offset_to, solve_scales
+from swarpclip.stars.apertures import Fluxes, Sightings
+from swarpclip.stars.fluxes import credible, offset_to, solve_scales
 from swarpclip.stars.positions import Solution
 
 MAGNITUDES_PER_E = 2.5 / math.log(10)
@@ -43,7 +44,7 @@ def _as_stacked(fluxes: Fluxes, task: FluxTask, astrometry: Astrometry, area_cor
     """Resampling multiplies a star's counts by its pixels' area, which FSCALASTRO_TYPE undoes wholly or in part."""
     if area_correction == "VARIABLE":
         return fluxes
-    factor = _areas(astrometry, task.x, task.y)
+    factor = _areas(astrometry, task.wanted.x, task.wanted.y)
     if area_correction == "FIXED":
         factor /= _areas(astrometry, *np.array(centre_of(task.chip.frame.shape))[:, None])
     return replace(fluxes, values=fluxes.values * factor, errors=fluxes.errors * factor)
@@ -72,7 +73,7 @@ def _tasks(
         near = near[np.lexsort((near, -merit[near]))]
         (x, y), (height, width) = placed[index].astrometry.from_sky(directions[:, near]), chips[index].frame.shape
         best = np.flatnonzero((x > 0) & (x < width - 1) & (y > 0) & (y < height - 1))[:_MOST_STARS]
-        yield FluxTask(chips[index], near[best], x[best], y[best], (fwhm[index], widest / one.pose.unit))
+        yield FluxTask(chips[index], Sightings(near[best], x[best], y[best]), (fwhm[index], widest / one.pose.unit))
 
 
 @dataclass(frozen=True)

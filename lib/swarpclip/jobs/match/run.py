@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -81,7 +82,8 @@ def _match(
     inspected = list(progress(engine.map(inspect, frames), len(frames), "finding stars"))
     chips = [on_system(chip, system, remarks) for chip in without_defects(inspected)]
     remarks.report()
-    outcome = match_positions(chips, goal)
+    marked = [index for index, frame in enumerate(frames) if frame.image.hdu in heads[frame.file].marked]
+    outcome = match_positions(chips, goal, marked)
     placed, scales, zero_point = place_all(chips, outcome, system), {}, None
     if flux:
         scales = FluxSolver(chips, outcome, placed, goal, config["FSCALASTRO_TYPE"], ZERO_POINT).solve(engine)
@@ -104,6 +106,12 @@ def _write_heads(outputs: Outputs, found: Matched, wishes: Wishes) -> None:
         solved[chip.frame.file][chip.frame.image.hdu] = found.cards(index, wishes)
     for path, file in found.files.items():
         files.write(outputs, file, solved[path], wishes)
+
+
+def _say_how_to_stack(wishes: Wishes, config: Config) -> None:
+    given = {"HEADER_DIR": wishes.folder, "HEADER_SUFFIX": wishes.suffix}
+    if words := [word for name, value in given.items() if value != config[name] for word in (f"-{name}", value)]:
+        log.info("to use these text headers, stack with %s", shlex.join(words))
 
 
 def matchframes(
@@ -163,5 +171,6 @@ def matchframes(
                 if plot is not None:
                     with outputs.open(os.fspath(plot)) as file:
                         draw_frames(file, kind, rows)
+    _say_how_to_stack(wishes, settings)
     on_sky = any(placed.astrometry.system for placed in found.placed.values())
     return MatchResult(rows, used, on_sky, found.zero_point, tuple(warnings))
