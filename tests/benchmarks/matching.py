@@ -13,6 +13,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 
 from benchmarks.datasets import dataset
 from benchmarks.timing import once
@@ -28,31 +29,44 @@ for name in sys.argv[1:]:
         (a, b, x), (c, d, y), _ = astroalign.find_transform(fits.getdata(name).astype("f4"), first)[0].params
     except (astroalign.MaxIterError, ValueError):
         continue
-    cards = dict(CTYPE1="PIXEL", CTYPE2="PIXEL", CRPIX1=1, CRPIX2=1, CRVAL1=x, CRVAL2=y, CD1_1=a, CD1_2=b, CD2_1=c, CD2_2=d)
+    cards = dict(CTYPE1="PIXEL", CTYPE2="PIXEL", CRPIX1=1, CRPIX2=1, CRVAL1=x, CRVAL2=y)
+    cards.update(CD1_1=a, CD1_2=b, CD2_1=c, CD2_2=d)
     fits.Header(cards).totextfile(name.rpartition("/")[2].replace(".fits", ".aa"), overwrite=True)
 """
-COLUMNS = """XWIN_IMAGE YWIN_IMAGE ERRAWIN_IMAGE ERRBWIN_IMAGE ERRTHETAWIN_IMAGE FLUX_AUTO FLUXERR_AUTO FLAGS FLUX_RADIUS
-ELONGATION X_WORLD Y_WORLD ERRA_WORLD ERRB_WORLD ERRTHETA_WORLD MAG_AUTO MAGERR_AUTO"""
+COLUMNS = """XWIN_IMAGE YWIN_IMAGE ERRAWIN_IMAGE ERRBWIN_IMAGE ERRTHETAWIN_IMAGE FLUX_AUTO FLUXERR_AUTO FLAGS
+FLUX_RADIUS ELONGATION"""
 
 
 def matchframes(paths):
     return [[BIN / "matchframes", "-q", "-o", "ours", *paths]]
 
 
-def scamp(paths, folder):
-    """Source Extractor, then SCAMP with the first frame's stars as its reference, so that it asks no server."""
+def write_reference(sky, path):
+    """The true stars with errors of 0.3 pixels, in SCAMP's format."""
+    error, ones = 0.3 * sky.scale, np.ones(len(sky.ra))
+    x, y = np.array([sky.ra, sky.dec]) + sky.rng.normal(0, error, (2, len(ones)))
+    stars = Table({"X_WORLD": x, "Y_WORLD": y, "ERRA_WORLD": error * ones, "ERRB_WORLD": error * ones})
+    stars.update({"MAG": 25 - 2.5 * np.log10(sky.fluxes), "MAGERR": 0.05 * ones, "OBSDATE": 2000 * ones})
+    cards = fits.Column("Field Header Card", "80A", array=["END"])
+    tables = fits.BinTableHDU.from_columns([cards], name="LDAC_IMHEAD"), fits.BinTableHDU(stars, name="LDAC_OBJECTS")
+    fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(path)
+
+
+def scamp(paths, folder, sky):
+    """Source Extractor, then SCAMP. It needs a reference, which is a file here so that it asks no server."""
     (folder / "columns").write_text("\n".join(COLUMNS.split()))
+    write_reference(sky, folder / "reference.cat")
     extract = "-PARAMETERS_NAME columns -CATALOG_TYPE FITS_LDAC -FILTER N -DETECT_THRESH 3 -SATUR_LEVEL 1e9 -GAIN 4"
     solve = (
-        f"-ASTREF_CATALOG FILE -ASTREFCAT_NAME {paths[0].stem}.cat -ASTREFMAG_KEY MAG_AUTO -ASTREFMAGERR_KEY MAGERR_AUTO "
-        "-ASTREF_WEIGHT 1e-3 -DISTORT_DEGREES 1 -STABILITY_TYPE EXPOSURE -POSITION_MAXERR 0.5 -MAGZERO_OUT 0 "
+        "-ASTREF_CATALOG FILE -ASTREFCAT_NAME reference.cat -DISTORT_DEGREES 1 -STABILITY_TYPE EXPOSURE "
+        "-POSITION_MAXERR 0.3 -POSANGLE_MAXERR 1 -PIXSCALE_MAXERR 1.02 -MATCH_RESOL 1 "
         "-CHECKPLOT_DEV NULL -WRITE_XML N -HEADER_SUFFIX .scamp -NTHREADS 1"
     )
     catalogues = [f"{path.stem}.cat" for path in paths]
     steps = [
         ["source-extractor", p, "-CATALOG_NAME", c, *extract.split()] for p, c in zip(paths, catalogues, strict=True)
     ]
-    return [*steps, ["scamp", *catalogues, *solve.split()]]
+    return [*steps, ["timeout", "120", "scamp", *catalogues, *solve.split()]]
 
 
 def scamp_head(name):
@@ -84,7 +98,7 @@ def accuracy(root):
             "astroalign": ([[sys.executable, "-c", ASTROALIGN, *paths]], "{}.aa", fits.Header.fromtextfile),
         }
         if name != "no WCS" and shutil.which("scamp"):
-            programs["SCAMP"] = scamp(paths, folder), "{}.scamp", scamp_head
+            programs["SCAMP"] = scamp(paths, folder, sky), "{}.scamp", scamp_head
         for program, (commands, pattern, read) in programs.items():
             seconds = once(commands, folder).cpu
             solved = [path for path in paths if (folder / pattern.format(path.stem)).exists()]
@@ -122,8 +136,8 @@ def speed(root):
         "swarp-clip": [[BIN / "swarp-clip", *paths, "-WEIGHT_TYPE", "MAP_WEIGHT"]],
         "astroalign": [[sys.executable, "-c", ASTROALIGN, *paths]],
     }
-    for program, commands in (programs | ({"SCAMP": scamp(paths, folder)} if shutil.which("scamp") else {})).items():
-        cost = min((once(commands, folder) for _ in range(1 + (program in list(programs)[:2]))), key=lambda c: c.cpu)
+    for program, commands in programs.items():
+        cost = min((once(commands, folder) for _ in range(1 if program == "astroalign" else 3)), key=lambda c: c.cpu)
         print(f"ten frames of 2048x4096, {program}: {cost.cpu:.1f} s, {cost.mebibytes:.0f} MiB")
 
 

@@ -138,7 +138,7 @@ def test_frames_that_cannot_be_matched_at_all(sky, paths):
     assert list(Path().glob("*/*.head")) == []
 
 
-def later_half_a_wcs_is_taken_for_none(sky):
+def test_half_a_wcs_is_taken_for_none(sky):
     pointing = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150.0, "CRVAL2": 30.0}
     paths = sky.write(sky.night(3, None, cards=pointing))
     result = matchframes(paths)

@@ -31,7 +31,7 @@ _STREAK_STRETCH, _STREAK_WIDTH = 0.2, 2.5  # Over 1.5 times as long as wide, and
 LINEAR_SHARE = 0.85  # Of the saturation level, up to which a detector is trusted.
 _PILE_SPREAD = 1.25  # Between the quartiles of saturated peaks, which a flat field has moved apart.
 _SWOLLEN = 1.08  # Times the width of the other stars. Unsaturated bright stars are wider by 2% at most.
-_ALIKE = 2.5  # The factor in width within which a source is measured like its frame's stars.
+_ALIKE = 2.5  # Times the width of its frame's stars, up to which a source is measured like them.
 TYPICAL = 40  # Of the brightest sources, among which the stars' width is sought.
 _OUTER_WINDOW = 4.5  # In sigmas of the window: wide enough to see a faint trail beside a sharp core.
 
@@ -64,33 +64,25 @@ def _contrast_noise(smooth: Image) -> float:
 
 
 def _candidates(image: Image) -> Iterator[Doubles]:
-    """For each level, rows of x, y, sigma, pedestal, significance and merit.
+    """For each level, rows of x, y, sigma, pedestal and significance.
 
-    Merit is significance in white noise. The measured noise would make coarse levels lose to the rims of bright rings.
+    A source must stand out from the noise that its level shows. Its significance is that in white noise, since the
+    coarse levels of a crowded field are full of stars, and would lose to the rims of defocused ones.
     """
+    white = 0.0
     for level in range(_LEVELS):
         if min(image.shape) < _LEAST_SIDE:
             return
-        smooth = work_array("smoothed frame", image.shape)
+        smooth, step = work_array("smoothed frame", image.shape), 2**level
         kernels.smooth(image, np.zeros(image.shape[1] + 4, np.float32), smooth)
         noise, places = _contrast_noise(smooth), np.empty(image.size // 16, np.int64)
         y, x = np.divmod(places[: kernels.maxima(smooth, 0.5 * _FAINTEST * noise, places)], image.shape[1])
         # Against the highest pair of opposite points, columns, edges and tracks have no contrast.
-        significance = (smooth[y, x] - _ring(smooth, x, y).reshape(-1, 2, 4).mean(axis=1).max(axis=1)) / noise
-        best = np.argsort(-significance, kind="stable")[: min(2 * MOST_BLOBS, (significance > _FAINTEST).sum())]
-        x, y, step = x[best], y[best], 2**level
-        pedestal = np.median(_ring(smooth, x, y, _PEDESTAL_RING), axis=1)
-        yield np.stack(
-            [
-                x * step,
-                y * step,
-                np.full(len(x), _LEVEL_SIGMA * step),
-                pedestal,
-                significance[best],
-                significance[best] * noise * step,
-            ],
-            1,
-        )
+        contrast = smooth[y, x] - _ring(smooth, x, y).reshape(-1, 2, 4).mean(axis=1).max(axis=1)
+        best = np.argsort(-contrast, kind="stable")[: min(2 * MOST_BLOBS, (contrast > _FAINTEST * noise).sum())]
+        x, y, white = x[best], y[best], white or noise
+        pedestal, significance = np.median(_ring(smooth, x, y, _PEDESTAL_RING), axis=1), contrast[best] * step / white
+        yield np.stack([x * step, y * step, np.full(len(x), _LEVEL_SIGMA * step), pedestal, significance], axis=1)
         image = smooth[::2, ::2].copy()
 
 
@@ -127,7 +119,7 @@ def _measured(image: Image, found: Doubles) -> Blobs:
         # The centre of a lopsided star depends on the window, so all stars of a frame get the same one.
         bright = adapted[sized, VARIANCE][:TYPICAL]
         usual = np.median(bright[_commonest(np.sqrt(bright))])
-        window = np.where(np.abs(np.log(window / usual)) < 2 * np.log(_ALIKE), usual, window)
+        window = np.where(window < _ALIKE**2 * usual, usual, window)
     centred = _settled(image, np.where(own[:, None], adapted, start), window)
     good = centred[:, SETTLED] > 0
     centred[~good] = start[~good]
@@ -155,8 +147,8 @@ def remove_spikes(image: Image, noise: float) -> None:
 
 
 def find_blobs(image: Image) -> Blobs:
-    found = np.concatenate([np.empty((0, 6)), *_candidates(image)])
-    found = found[np.argsort(-found[:, 5], kind="stable")]
+    found = np.concatenate([np.empty((0, 5)), *_candidates(image)])
+    found = found[np.argsort(-found[:, 4], kind="stable")]
     blobs = _measured(image, found[_unrivalled(found[:, 0], found[:, 1], 2 * found[:, 2])])
     blobs = blobs[_unrivalled(blobs.x, blobs.y, np.fmax(blobs.fwhm / 2, 1))]
     stretch = np.abs(blobs.stretch)
@@ -199,5 +191,4 @@ def saturation_level(image: Image, blobs: Blobs) -> float:
     fwhm, highest = fwhm_of(blobs), blobs[np.argsort(-blobs.peak, kind="stable")]
     if np.isnan(fwhm):
         return np.inf
-    level = highest.peak[2] if len(highest) >= 3 and highest.peak[2] > 0.97 * highest.peak[0] else np.inf
-    return min(apparent_saturation(image, (highest.x, highest.y), fwhm), LINEAR_SHARE * min(level, _pile_up(highest)))
+    return min(apparent_saturation(image, (highest.x, highest.y), fwhm), LINEAR_SHARE * _pile_up(highest))

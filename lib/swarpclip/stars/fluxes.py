@@ -122,7 +122,8 @@ def _combined(everything: Network, fits: Sequence[_ScaleFit], count: int) -> Sca
     misses = np.abs(whole.corrected - network.others(whole.corrected, weights)[0])
     scatters = np.array([1.4826 * np.median(misses[best]) if len(best) else np.nan for best in network.best])
     known = np.where(np.isfinite(whole.errors), 1, np.nan)
-    return Scales(whole.scales * known, whole.errors * known, scatters)
+    # The apertures share their noise, so together they are little better than the best.
+    return Scales(whole.scales * known, np.min([fit.errors for fit in fits], axis=0) * known, scatters)
 
 
 def credible(changes: Doubles, errors: Doubles) -> Doubles:

@@ -133,6 +133,11 @@ def test_variables_and_saturation_that_no_card_states_leave_the_scales_alone():
     assert_matched(sky, sky.write(shots, change=change), flux=0.008)
 
 
+def test_stars_of_one_flux_are_not_taken_for_saturated():
+    sky = Starfield(stars=25, size=256, fluxes=(1e5, 1e5))
+    assert_matched(sky, sky.write(sky.night(3)))
+
+
 def test_lone_bad_pixels_do_not_cost_the_stars_their_fluxes():
     sky = Starfield()
     paths = sky.write(sky.night(3), change=lambda p, _: np.where(sky.rng.uniform(size=p.shape) < 0.02, np.nan, p))

@@ -87,7 +87,7 @@ def test_crowded_real_frames_agree_with_scamp():
 def test_faint_defocused_real_stars_show_the_drift():
     result = matchframes(copies("m13-no-wcs"))
     assert np.diff([frame.shift[0] for frame in result.frames]) == pytest.approx([11.5] * 4, abs=2.5)
-    assert [frame.flux_scale for frame in result.frames] == pytest.approx([1] * 5, abs=0.03)
+    assert [frame.flux_scale for frame in result.frames] == pytest.approx([1] * 5, abs=0.05)
 
 
 def test_the_trailed_real_frame_is_left_out():

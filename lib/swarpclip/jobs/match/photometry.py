@@ -40,13 +40,14 @@ def _areas(astrometry: Astrometry, x: Doubles, y: Doubles) -> Doubles:
     return np.linalg.norm(np.cross(right - here, above - here, axis=0), axis=0)
 
 
-def _as_stacked(fluxes: Fluxes, task: FluxTask, astrometry: Astrometry, area_correction: str) -> Fluxes:
+def _as_stacked(fluxes: Fluxes, task: FluxTask, astrometry: Astrometry) -> Fluxes:
     """Resampling multiplies a star's counts by its pixels' area, which FSCALASTRO_TYPE undoes wholly or in part."""
-    if area_correction == "VARIABLE":
+    frame = task.chip.frame
+    if frame.area_correction == "VARIABLE":
         return fluxes
     factor = _areas(astrometry, task.wanted.x, task.wanted.y)
-    if area_correction == "FIXED":
-        factor /= _areas(astrometry, *np.array(centre_of(task.chip.frame.shape))[:, None])
+    if frame.area_correction == "FIXED":
+        factor *= frame.centre_share / _areas(astrometry, *np.array(centre_of(frame.shape))[:, None])
     return replace(fluxes, values=fluxes.values * factor, errors=fluxes.errors * factor)
 
 
@@ -82,7 +83,6 @@ class FluxSolver:
     outcome: Outcome
     placed: Mapping[int, Placed]
     goal: Goal
-    area_correction: str
     zero_point: float
 
     def _measure(self, solution: Solution, engine: Engine) -> list[Fluxes]:
@@ -90,7 +90,7 @@ class FluxSolver:
         tasks = list(_tasks(self.chips, solution, self.placed, fwhm, _merit(self.chips, solution)))
         measured = progress(engine.map(photometer, tasks), len(tasks), "measuring fluxes")
         return [
-            _as_stacked(fluxes, task, self.placed[index].astrometry, self.area_correction)
+            _as_stacked(fluxes, task, self.placed[index].astrometry)
             for index, task, fluxes in zip(solution.placings, tasks, measured, strict=True)
         ]
 

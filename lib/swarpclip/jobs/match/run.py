@@ -30,7 +30,7 @@ from swarpclip.jobs.match.result import MatchResult
 from swarpclip.reporting import Remarks, collected_warnings, log, progress
 from swarpclip.stars.corrections import MOST_DEGREE, order_of_degree
 
-ZERO_POINT = 30.0  # Of a stack that follows a catalogue's magnitudes.
+ZERO_POINT = 30.0  # Of a stack that follows a catalogue's magnitudes, unless ZP_OUT gives one.
 
 
 def _reference(name: Name | None, frames: Sequence[Frame]) -> list[int]:
@@ -86,9 +86,10 @@ def _match(
     outcome = match_positions(chips, goal, marked)
     placed, scales, zero_point = place_all(chips, outcome, system), {}, None
     if flux:
-        scales = FluxSolver(chips, outcome, placed, goal, config["FSCALASTRO_TYPE"], ZERO_POINT).solve(engine)
+        wanted = ZERO_POINT if config.is_default("ZP_OUT") else float(config["ZP_OUT"])
+        scales = FluxSolver(chips, outcome, placed, goal, wanted).solve(engine)
         if goal.catalogue and any(scale.catalogue_scatter >= 0 for scale in scales.values()):
-            zero_point = ZERO_POINT
+            zero_point = wanted
             log.info("%s: the magnitudes are those of its column %s", goal.catalogue_name, goal.catalogue.column)
     return _with_idle_chips(Matched(chips, heads, outcome, placed, scales, zero_point))
 
