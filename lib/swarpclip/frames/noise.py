@@ -39,6 +39,7 @@ class Noise:
     digest: str  # Of the pixels.
     zeros: int  # Pixels of exactly 0 that were left out as missing; a reader then needs `zero_is_missing`.
     peaks: Peaks | None  # If they were asked for.
+    unfiltered: Doubles  # The levels before the median filter.
     variances: Doubles  # By the raw reader's map.
     rise: Rise | None  # Of the map on stars, if it includes their noise.
 
@@ -169,7 +170,19 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
     suspect = digest.zeros > 0 and bool(((maps[1] > 0.5 * maps[2]) & (maps[2] > 0)).any() or (sigmas == 0).all())
     rise = rises.result(float(sky.middle(sigmas.ravel()))) if rises else None
     return Noise(
-        levels, sigmas, mesh, map_error, bool(constant), crowded_out, intact, digest.text, zeros, stars, variances, rise
+        levels,
+        sigmas,
+        mesh,
+        map_error,
+        bool(constant),
+        crowded_out,
+        intact,
+        digest.text,
+        zeros,
+        stars,
+        filled[0],
+        variances,
+        rise,
     ), suspect
 
 

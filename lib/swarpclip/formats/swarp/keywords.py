@@ -133,8 +133,10 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("SATLEV_DEFAULT", "float", "50000.0", "The level, without that card", "file"),
     ),
     "Sky": (
-        K("SUBTRACT_BACK", "bool", "Y", "Subtract the sky", "file", short=True),
-        K("BACK_TYPE", "choice", "AUTO", "Measure the sky, or take BACK_DEFAULT", "file", "AUTO MANUAL", short=True),
+        K("SUBTRACT_BACK", "bool", "Y", "Subtract the sky; with BACK_TYPE MATCH, N matches the frames and leaves "
+          "their mean sky in", "file", short=True),
+        K("BACK_TYPE", "choice", "AUTO", "Measure the sky in meshes, take BACK_DEFAULT, or match the frames' skies to "
+          "each other, which keeps large objects", "file", "AUTO MANUAL MATCH", short=True),
         K("BACK_DEFAULT", "float", "0.0", "The sky for BACK_TYPE MANUAL", "file", short=True),
         K("BACK_SIZE", "int", "128", "Side of a sky mesh in pixels", "file", low=1, high=2e9, short=True),
         K("BACK_FILTERSIZE", "int", "3", "Width of the median filter, in meshes", "file", low=1, high=99, short=True),

@@ -60,7 +60,8 @@ def _sky_offsets(used: Sequence[tuple[Frame, Calibration]]) -> list[float]:
     for frame, done in used:
         assert done.measured is not None
         scale, subtracted = frame.flux_scale * done.placement.area_factor, done.reader and done.reader.sky
-        skies.append((done.measured.level - (done.sky if subtracted else 0)) * scale)
+        left = done.measured.level - (done.sky if subtracted else 0)
+        skies.append(0.0 if frame.options.sky_type == "MATCH" else left * scale)
         sigmas.append(done.measured.sigma * abs(scale))
     offsets = []
     for index, others in enumerate(partners([done.placement.footprint for _, done in used], _SAME_FIELD)):

@@ -10,6 +10,7 @@ from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration, Request, calibrate
 from swarpclip.jobs.stack.calibrate.comparison import compare_frames, warn_of_clipped_drops
 from swarpclip.jobs.stack.calibrate.layers import screen
+from swarpclip.jobs.stack.calibrate.skies import settle_skies
 from swarpclip.jobs.stack.calibrate.sky_weights import report_source_noise, with_sky_weights
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import log, progress, some
@@ -50,4 +51,5 @@ def calibrate_frames(plan: Plan, engine: Engine) -> list[Calibration]:
     departures = compare_frames(plan, found)
     warn_of_departures([frame.name for frame in plan.frames], departures)
     warn_of_clipped_drops(plan, found, departures)
+    found = settle_skies(plan, found, engine)
     return [replace(done, departure=departure) for done, departure in zip(found, departures, strict=True)]

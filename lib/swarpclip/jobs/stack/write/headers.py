@@ -187,7 +187,7 @@ def resampled_cards(plan: Plan, frame: Frame, done: Calibration, box: Box, name:
         Card("BACKMEAN", done.sky * factor, "Sky level"),
         Card("BACKSIG", done.sigma * factor, "Sky noise"),
         Card("INTERPF", options.interpolate, "INTERPOLATE"),
-        Card("BACKSUBF", options.subtract_sky, "SUBTRACT_BACK"),
+        Card("BACKSUBF", options.subtract_sky or options.sky_type == "MATCH", "SUBTRACT_BACK"),
         Card("BACKTYPE", options.sky_type, "BACK_TYPE"),
         Card("BACKSIZE", options.mesh_size, "BACK_SIZE"),
         Card("BACKFSIZ", options.filter_size, "BACK_FILTERSIZE"),
