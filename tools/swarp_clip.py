@@ -65,6 +65,10 @@ def _print_summary(result: "StackResult") -> None:
         print(f"; {counted(result.emptied_pixels, 'pixel')} lost every frame" if result.emptied_pixels else "")
     if result.weight and result.combine_type in ("CLIPPED", "FILTERED"):
         print(f"{result.shallow_fraction:.1%} of the covered area is too shallow to clip (one or two frames deep)")
+    extras = {"PSF": result.psf, "aperture errors": result.rms, "pixel variances": result.variance}
+    for content, name in (extras | {"noise": result.noise, "flags": result.flags}).items():
+        if name:
+            print(f"{name}: its {content}")
     if result.masks:
         print(f"{counted(len(result.masks), 'mask')}: {some(result.masks)}")
     if result.table:

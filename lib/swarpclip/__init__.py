@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from swarpclip.jobs.mask.run import maskmap
     from swarpclip.jobs.match.result import MatchResult
     from swarpclip.jobs.match.run import matchframes
+    from swarpclip.jobs.psf_files import Psf, read_psfex, read_stack_psf
     from swarpclip.jobs.psftest.result import PsfTestResult
     from swarpclip.jobs.psftest.run import psfhomtest
     from swarpclip.jobs.stack.result import StackResult
@@ -26,6 +27,7 @@ __all__ = [
     "ClipResult",
     "MaskResult",
     "MatchResult",
+    "Psf",
     "PsfTestResult",
     "StackResult",
     "SwarpClipError",
@@ -33,6 +35,8 @@ __all__ = [
     "maskmap",
     "matchframes",
     "psfhomtest",
+    "read_psfex",
+    "read_stack_psf",
     "stack",
 ]
 
@@ -42,6 +46,7 @@ _HOMES = {
     "jobs.mask.run": ("maskmap",),
     "jobs.match.result": ("MatchResult",),
     "jobs.match.run": ("matchframes",),
+    "jobs.psf_files": ("Psf", "read_psfex", "read_stack_psf"),
     "jobs.psftest.result": ("PsfTestResult",),
     "jobs.psftest.run": ("psfhomtest",),
     "jobs.stack.result": ("StackResult",),

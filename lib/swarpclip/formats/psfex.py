@@ -1,17 +1,20 @@
 """PSFEx's .psf files: one binary table for each chip, whose column PSF_MASK holds a polynomial of images."""
 
 import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from swarpclip.arrays import Array
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats.fits.bintable import columns
-from swarpclip.formats.fits.cards import Header, integer, number, optional_number, word
+from swarpclip.formats.fits.bintable import columns, padding, table_header
+from swarpclip.formats.fits.cards import Card, Header, integer, number, optional_number, word
 from swarpclip.formats.fits.hdus import Hdu, scan
 from swarpclip.formats.fits.storage import opened
 from swarpclip.formats.text import split_selector
 from swarpclip.psf.model import PsfModel, Variable, exponents
+from swarpclip.reporting import log
 
 MAX_VARIABLES = 16
 MAX_SIDE = 2048
@@ -22,9 +25,9 @@ def _has_model(header: Header) -> bool:
     return any(key.startswith("TTYPE") and word(header, key) == "PSF_MASK" for key in header)
 
 
-def _planes(header: Header, row: bytes) -> Array:
+def _planes(header: Header, row: bytes, name: str) -> Array:
     """PSF_MASK as [term, y, x]."""
-    column = next((column for column in columns(header) if column.name == "PSF_MASK"), None)
+    column = next((column for column in columns(header) if column.name == name), None)
     if column is None or column.letter not in "ED":
         raise SwarpClipError("the column PSF_MASK does not hold floating-point numbers")
     repeat = column.repeat
@@ -71,14 +74,14 @@ def _polynomial(header: Header, terms: int) -> tuple[tuple[Variable, ...], list[
     return tuple(_variable(header, index) for index in range(1, count + 1)), powers
 
 
-def _model(header: Header, row: bytes) -> PsfModel | None:
+def model_in(header: Header, row: bytes, column: str = "PSF_MASK") -> PsfModel | None:
     if "PSF_SAMP" not in header:
         raise SwarpClipError("the card PSF_SAMP is missing")
     if header.get("ACCEPTED") == 0 or (sampling := number(header, "PSF_SAMP", 0)) == 0:
         return None
     if not 0.01 <= sampling <= 100:
         raise SwarpClipError(f"PSF_SAMP is {sampling:g}; it must lie between 0.01 and 100")
-    planes = _planes(header, row)
+    planes = _planes(header, row, column)
     with np.errstate(invalid="ignore"):
         if not planes.any():
             return None
@@ -88,7 +91,7 @@ def _model(header: Header, row: bytes) -> PsfModel | None:
     return PsfModel(planes.astype(float), sampling, variables, tuple(powers))
 
 
-def _row(path: str, table: Hdu) -> bytes:
+def row_of(path: str, table: Hdu) -> bytes:
     if len(table.axes) != 2 or table.axes[1] != 1:
         raise SwarpClipError("the table of a PSFEx model must have exactly one row")
     with opened(path) as content:
@@ -111,5 +114,49 @@ def read_models(name: str) -> list[PsfModel | None]:
     models = []
     for chip in [selector] if selector else tables:
         with blaming(f"{path}[{chip}]" if len(tables) > 1 else path):
-            models.append(_model(tables[chip].header, _row(path, tables[chip])))
+            models.append(model_in(tables[chip].header, row_of(path, tables[chip])))
     return models
+
+
+def in_pixels(model: PsfModel, name: str) -> PsfModel:
+    """The model with only its positions in pixels left to vary, which are all that a place on an image gives."""
+    held = [v.name for v in model.variables if not re.fullmatch(r"[XY]([A-Z]*_IMAGE(_DBL)?)?", v.name)]
+    if held:
+        log.warning(
+            "%s: the model's dependence on %s is left out; fit it in X_IMAGE and Y_IMAGE", name, ", ".join(held)
+        )
+    return replace(model, variables=tuple(replace(v, axis=None) if v.name in held else v for v in model.variables))
+
+
+def _polynomial_cards(model: PsfModel) -> list[Card]:
+    """Variables are in one group if no term has the highest powers of both."""
+    powers = np.array(model.exponents, int).reshape(len(model.exponents), -1)
+    highest, leaders, made = powers.max(axis=0), list[int](), [Card("POLNAXIS", len(model.variables))]
+    for index, variable in enumerate(model.variables):
+        top = powers[:, index] == highest[index]
+        shared = (i for i in leaders if highest[i] == highest[index] and not powers[top, i].any())
+        if (leader := next(shared, index)) == index:
+            leaders.append(index)
+        name = variable.name if variable.axis is not None or not _POSITION.fullmatch(variable.name) else "HELD"
+        facts: Header = {"GRP": leaders.index(leader) + 1, "NAME": name, "ZERO": variable.middle, "SCAL": variable.span}
+        made += [Card(f"POL{key}{index + 1}", value) for key, value in facts.items()]
+    degrees = [Card(f"POLDEG{group}", int(highest[leader])) for group, leader in enumerate(leaders, 1)]
+    return [*made, Card("POLNGRP", len(leaders)), *degrees]
+
+
+def model_table(
+    model: PsfModel,
+    facts: Iterable[Card],
+    *,
+    name: str = "PSF_DATA",
+    column: str = "PSF_MASK",
+    texts: Mapping[str, bytes] | None = None,
+) -> bytes:
+    """A whole extension, with `texts` as further columns."""
+    (terms, height, width), texts = model.planes.shape, texts or {}
+    row = np.dtype([(column, ">f4", model.planes.shape), *((key, f"S{len(text)}") for key, text in texts.items())])
+    made = [Card("TDIM1", f"({width}, {height}, {terms})"), *facts, *_polynomial_cards(model)]
+    made += [Card("PSF_SAMP", model.sampling, "[pixel] Between samples"), Card("PSFNAXIS", 3)]
+    made += [Card(f"PSFAXIS{axis}", length) for axis, length in enumerate((width, height, terms), 1)]
+    data = model.planes.astype(">f4").tobytes() + b"".join(texts.values())
+    return table_header(name, row, 1, {}, made) + data + padding(len(data))

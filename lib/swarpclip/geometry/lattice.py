@@ -61,6 +61,11 @@ class Exact:
         found = self.target.to_pixels_of(self.source, x, y)
         return np.array([(values + 0.5) * count - 0.5 for values, count in zip(found, self.divisions, strict=True)])
 
+    def jacobian(self, x: float, y: float) -> Doubles:
+        """The matrix that takes small offsets from a position to the target's pixels."""
+        sides = self.at(np.array([x + 0.5, x, x - 0.5, x]), np.array([y, y + 0.5, y, y - 0.5]))
+        return sides[:, :2] - sides[:, 2:]
+
     def area(self, x: Doubles, y: Doubles) -> Doubles:
         """The area of the source's pixels, counted in the target's."""
         sides = self.at(np.array([x + 0.5, x, x - 0.5, x]), np.array([y, y + 0.5, y, y - 0.5]))

@@ -94,7 +94,16 @@ def _fetch(image: Image, weight: Image, index: Lanes, inside: Lanes) -> tuple[La
 
 @inline
 def _collect(
-    a: Side, b: Side, x: Lanes, y: Lanes, smooth: Lanes, image: Image, weight: Image, width: int, half: float
+    a: Side,
+    b: Side,
+    x: Lanes,
+    y: Lanes,
+    smooth: Lanes,
+    image: Image,
+    weight: Image,
+    width: int,
+    half: float,
+    squared: bool,
 ) -> tuple[Lanes, Lanes, Lanes]:
     """Over the good drops that a parallelogram around (x, y) meets: the sums of area, area x value, area x weight."""
     across, down = 0.5 * (a[0] + b[0]), 0.5 * (abs(a[1]) + abs(b[1]))
@@ -118,6 +127,7 @@ def _collect(
             upper = _above(edges, dy + half)
             value, own = _fetch(image, weight, row * image.shape[1] + column, inside)
             area = where(own > 0, maximum(lower - upper, 0), 0)
+            value = value * area if squared else value
             areas, values, weights = areas + area, fma(area, value, values), fma(area, own, weights)
             row, dy = row + 1, dy + 1
             inside = inside & (dy - half < down) & (row < image.shape[0])
@@ -136,6 +146,7 @@ def drizzle(
     held: tuple[int, int, int],
     pixfrac: float,
     full: float,
+    squared: bool,
     values: Image,
     weights: Image,
     first: int,
@@ -144,6 +155,7 @@ def drizzle(
 
     `x` and `y` are the pixels' centres on the frame, with a border of one row and of eight columns. Results go to
     `values` and `weights` from flat index `first`; an overlap of area `full` carries a drop's whole weight.
+    With `squared`, each value counts by the square of its overlap, as a variance does.
     """
     stride = x.shape[1]
     for row in range(x.shape[0] - 2):
@@ -154,9 +166,8 @@ def drizzle(
             # Across a cut of the projection, or beside a position that is NaN, a pixel has no shape.
             smooth = 4 * (bend_ax + bend_ay + bend_bx + bend_by) < abs(ax) + abs(ay) + abs(bx) + abs(by)
             a, b = _side(ax, ay), _side(bx, by)
-            areas, sums, shares = _collect(
-                a, b, load(x, at) - held[0], load(y, at) - held[1], smooth, image, weight, held[2], 0.5 * pixfrac
-            )
+            u, v = load(x, at) - held[0], load(y, at) - held[1]
+            areas, sums, shares = _collect(a, b, u, v, smooth, image, weight, held[2], 0.5 * pixfrac, squared)
             reached = areas > _SLIVER * full
             store(values, target, where(reached, sums / maximum(areas, _TINY), 0))
             store(weights, target, where(reached, shares * (1 / full), 0))

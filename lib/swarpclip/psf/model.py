@@ -1,6 +1,6 @@
 """PSF models that vary over a chip, and their images on a pixel grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +45,9 @@ class PsfModel:
         u, v = self.variable(0), self.variable(1)
         return (x - u.middle) / u.span if u else 0.0, (y - v.middle) / v.span if v else 0.0
 
+    def at(self, x: float, y: float) -> Doubles:
+        return self.image(self.scaled(x, y))
+
 
 def exponents(groups: Sequence[int], degrees: Sequence[int], most: int) -> list[tuple[int, ...]]:
     """The powers in each term, the first variable running fastest; the list is cut after `most` terms.
@@ -67,12 +70,12 @@ def exponents(groups: Sequence[int], degrees: Sequence[int], most: int) -> list[
     return terms
 
 
-def _lanczos_matrix(size: int, offsets: Doubles, order: int) -> Doubles:
+def _sinc_matrix(size: int, offsets: Doubles, order: int, taper: Callable[[Doubles], Doubles] = np.sinc) -> Doubles:
     """Rows that interpolate `size` samples at these offsets from the central one; zero is assumed outside."""
     positions = np.clip(size // 2 + offsets, -order - 1, size + order)
     taps = np.floor(positions).astype(int)[:, None] + np.arange(1 - order, order + 1)
     distance = taps - positions[:, None]
-    weights = np.sinc(distance) * np.sinc(distance / order)
+    weights = np.sinc(distance) * taper(distance / order)
     margin = 2 * order + 2
     matrix = np.zeros((len(offsets), size + 2 * margin))
     np.put_along_axis(matrix, taps + margin, weights / weights.sum(axis=1, keepdims=True), axis=1)
@@ -85,7 +88,12 @@ def interpolator(size: int, step: float, offsets: Array, oversampling: int = 1, 
     With `oversampling`, each pixel is the mean of that many points, as in the co-adder.
     """
     shifts = (np.arange(oversampling) + 0.5) / oversampling - 0.5
-    return np.mean([_lanczos_matrix(size, (offsets + shift) / step, order) for shift in shifts], axis=0)
+    return np.mean([_sinc_matrix(size, (offsets + shift) / step, order) for shift in shifts], axis=0)
+
+
+def sinc_interpolator(size: int, step: float, offsets: Array) -> Doubles:
+    """The same with 16 taps under a window close to Kaiser's, which unlike Lanczos keeps a star's second moments."""
+    return _sinc_matrix(size, offsets / step, 8, lambda t: np.exp(9 * np.sqrt(np.maximum(1 - t * t, 0))))
 
 
 def render(image: Array, step: float, x: Doubles, y: Doubles) -> Doubles:

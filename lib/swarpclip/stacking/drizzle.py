@@ -55,9 +55,16 @@ def pieces(mapping: PixelMap, shape: tuple[int, int], box: Box, largest: int) ->
 
 
 def drizzle(
-    drops: Drops, positions: Doubles, pixels: tuple[Image, Image, Box], values: Image, weights: Image, first: int
+    drops: Drops,
+    positions: Doubles,
+    pixels: tuple[Image, Image, Box],
+    values: Image,
+    weights: Image,
+    first: int,
+    *,
+    squared: bool = False,
 ) -> None:
     """Fill the output pixels of a piece, from flat index `first`. `pixels` are values, weights and their box."""
     image, weight, held = pixels
     where, sizes = (held.x0, held.y0, held.width), (float(drops.pixfrac), float(drops.full))
-    overlaps.drizzle(positions[0], positions[1], image, weight, where, *sizes, values, weights, first)
+    overlaps.drizzle(positions[0], positions[1], image, weight, where, *sizes, squared, values, weights, first)

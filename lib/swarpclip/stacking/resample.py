@@ -23,6 +23,7 @@ from swarpclip.workspace import work_array
 
 _LARGEST_WINDOW = 1 << 21
 _SAMPLES_A_SIDE = 512
+_KAISER_BETA = 6  # With 8 taps it keeps the second moments of stars; docs/science.md has the figures.
 
 # Values and weights of a box of the frame, in rows padded to whole lanes, and the box that they really hold.
 Reader = Callable[[Box], tuple[Image, Image, Box]]
@@ -30,17 +31,18 @@ FlagReader = Callable[[Box], tuple[Array, Mask]]
 
 
 @functools.cache
-def _polynomials(taps: int) -> Image:
+def _polynomials(taps: int, kaiser: bool) -> Image:
     """For each tap left of the position, four even and four odd terms of a polynomial P in t = f - 1/2.
 
-    At a fraction f past a pixel, a Lanczos coefficient is the linear one plus f (1 - f) P, to about 1e-7.
+    At a fraction f past a pixel, a coefficient is the linear one plus f (1 - f) P, to about 1e-7.
     """
     terms = np.zeros((4, 8), np.float32)
     if taps > 2:
         t = 0.5 * np.cos(np.pi * (np.arange(64) + 0.5) / 64)
         distance = (t + 0.5)[:, None] - np.arange(1 - taps // 2, taps // 2 + 1)
-        lanczos = np.sinc(distance) * np.sinc(distance / (taps // 2))
-        excess = lanczos / lanczos.sum(axis=1, keepdims=True) - np.maximum(1 - np.abs(distance), 0)
+        reach = distance / (taps // 2)
+        kernel = np.sinc(distance) * (np.i0(_KAISER_BETA * np.sqrt(1 - reach**2)) if kaiser else np.sinc(reach))
+        excess = kernel / kernel.sum(axis=1, keepdims=True) - np.maximum(1 - np.abs(distance), 0)
         design = (0.25 - t * t)[:, None] * t[:, None] ** np.array([0, 2, 4, 6, 1, 3, 5, 7])
         terms[: taps // 2] = np.linalg.lstsq(design, excess[:, : taps // 2])[0].T
     return terms
@@ -48,9 +50,10 @@ def _polynomials(taps: int) -> Image:
 
 @dataclass(frozen=True)
 class Filter:
-    """The pixels used along x and y: 1 is the nearest, 2 linear interpolation, 4, 6 and 8 Lanczos."""
+    """The pixels used along x and y: 1 is the nearest, 2 linear interpolation, 4, 6 and 8 a windowed sinc."""
 
     taps: tuple[int, int]
+    kaiser: tuple[bool, bool] = (False, False)  # Whether the window is Kaiser's; else it is that of Lanczos.
 
     @functools.cached_property
     def offsets(self) -> list[tuple[int, ...]]:
@@ -63,7 +66,7 @@ class Filter:
 
     @functools.cached_property
     def terms(self) -> Image:
-        return np.array([_polynomials(count) for count in self.taps])
+        return np.array([_polynomials(*axis) for axis in zip(self.taps, self.kaiser, strict=True)])
 
     def window(self, x: Doubles, y: Doubles, limits: Doubles) -> Box | None:
         """The pixels needed for the positions within these limits."""

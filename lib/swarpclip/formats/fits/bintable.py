@@ -51,12 +51,13 @@ def columns(header: Header) -> list[Column]:
 
 
 def table_header(name: str, row: np.dtype, count: int, notes: Mapping[str, str], extra: Iterable[Card] = ()) -> bytes:
-    """The header of `count` rows of big-endian numbers and byte strings; `notes` describes the columns."""
+    """The header of `count` rows of big-endian numbers, arrays of them and byte strings; `notes` describes columns."""
     layout = [Card("XTENSION", "BINTABLE"), Card("BITPIX", 8), Card("NAXIS", 2), Card("NAXIS1", row.itemsize)]
     layout += [Card("NAXIS2", count), Card("PCOUNT", 0), Card("GCOUNT", 1), Card("TFIELDS", len(row.names or ()))]
     for number, column in enumerate(row.names or (), 1):
         kind = row[column]
-        form = f"{kind.itemsize}A" if kind.kind == "S" else _LETTERS[kind]
+        repeat = kind.itemsize // kind.base.itemsize if kind.shape else ""
+        form = f"{kind.itemsize}A" if kind.kind == "S" else f"{repeat}{_LETTERS[kind.base]}"
         layout += [Card(f"TTYPE{number}", column, notes.get(column, "")), Card(f"TFORM{number}", form)]
     return format_header([*layout, Card("EXTNAME", name), *extra])
 
@@ -72,7 +73,7 @@ def _field_type(column: Column) -> str:
 
 
 def row_type(hdu: Hdu) -> np.dtype:
-    """The type of a table's rows. Columns of kinds that we never write come as raw bytes."""
+    """The type of a table's rows. Arrays, and kinds that we never write, come as raw bytes."""
     if cards.word(hdu.header, "XTENSION") != "BINTABLE" or len(hdu.axes) != 2:
         raise SwarpClipError(f"HDU {hdu.number} is not a binary table")
     found = columns(hdu.header)

@@ -31,7 +31,7 @@ def _compress_strip(pixels: Array, first_row: int, *, lossless: bool) -> tuple[H
     from astropy.io import fits
 
     options: dict[str, Any] = {"compression_type": "RICE_1"}
-    if pixels.dtype.kind == "f" and lossless:
+    if lossless if pixels.dtype.kind == "f" else pixels.itemsize == 8:  # Rice takes integers of up to 32 bits.
         options = {"compression_type": "GZIP_2", "quantize_level": 0}
     elif pixels.dtype.kind == "f":
         options |= {"quantize_level": 16, "quantize_method": 2, "dither_seed": first_row % DITHER_PERIOD + 1}

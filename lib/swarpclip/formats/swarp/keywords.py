@@ -10,7 +10,7 @@ Kind = Literal["bool", "int", "float", "text", "choice"]
 Arity = Literal["one", "file", "axis", "list"]
 
 # By RESAMPLING_TYPE.
-KERNEL_TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8, "DRIZZLE": 2}
+KERNEL_TAPS = {"NEAREST": 1, "BILINEAR": 2, "LANCZOS2": 4, "LANCZOS3": 6, "LANCZOS4": 8, "KAISER4": 8, "DRIZZLE": 2}
 
 COMBINE_TYPES = (
     "CLIPPED FILTERED WEIGHTED MEDIAN AVERAGE SUM MIN MAX CHI_OLD CHI-MODE CHI-MEAN "
@@ -52,6 +52,16 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("HEADER_NAME", "text", "", "Text headers of the inputs, instead of HEADER_SUFFIX", "file"),
         K("HEADEROUT_NAME", "text", "", "Text header to read for the stack, instead of HEADER_SUFFIX"),
         K("TILE_COMPRESS", "bool", "N", "Write NAME.fz instead of NAME: Rice compression, lossy for the stack"),
+    ),
+    "PSF, errors and flags": (
+        K("PSFOUT_NAME", "text", "", "If set, the stack's PSF: a PSFEx model, and what its exact PSF needs"),
+        K("PSF_SUFFIX", "text", "", "If set, finds the PSFEx model of an input; otherwise its stars give its PSF"),
+        K("RMSOUT_NAME", "text", "", "If set, a map of the sigmas whose sum in quadrature is the error of an aperture"),
+        K("VAROUT_NAME", "text", "", "If set, a map of the variance of each single pixel"),
+        K("NOISEOUT_NAME", "text", "", "If set, an image of sky noise that went through the same kernel, weights and "
+          "masks"),
+        K("FLAGOUT_NAME", "text", "", "If set, a map of bits that say what happened to each pixel, with the inputs' "
+          "own flags"),
     ),
     "Weights and masks": (
         K("WEIGHT_TYPE", "choice", "NONE", "Source of each pixel's variance; AUTO takes errors and flags from the "
@@ -108,8 +118,9 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("RESAMPLE_DIR", "text", ".", "Folder for resampled frames", short=True),
         K("RESAMPLE_SUFFIX", "text", ".resamp.fits", "Ending of their names", short=True),
         K("DELETE_TMPFILES", "bool", "Y", "N writes the resampled frames as well as the stack", short=True),
-        K("RESAMPLING_TYPE", "choice", "LANCZOS3", "Interpolation kernel; DRIZZLE shares pixels by area, and FLAGS is "
-          "for bit masks", "axis", "NEAREST BILINEAR LANCZOS2 LANCZOS3 LANCZOS4 DRIZZLE FLAGS", short=True),
+        K("RESAMPLING_TYPE", "choice", "LANCZOS3", "Interpolation kernel; KAISER4 keeps the sizes of stars best, "
+          "DRIZZLE shares pixels by area, and FLAGS is for bit masks", "axis",
+          "NEAREST BILINEAR LANCZOS2 LANCZOS3 LANCZOS4 KAISER4 DRIZZLE FLAGS", short=True),
         K("PIXFRAC", "float", "1.0", "For DRIZZLE: the side of a drop, in pixels of the frame", low=0, high=1),
         K("OVERSAMPLING", "int", "0", "Samples per output pixel and axis; 0 chooses for each frame", "axis", low=0,
           high=MAX_OVERSAMPLING, short=True),

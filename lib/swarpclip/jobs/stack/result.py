@@ -10,6 +10,11 @@ class StackResult:
     image: str | None = None
     weight: str | None = None
     count: str | None = None
+    rms: str | None = None
+    variance: str | None = None
+    noise: str | None = None
+    flags: str | None = None
+    psf: str | None = None
     table: str | None = None
     log: str | None = None
     resampled: list[str] = field(default_factory=list)

@@ -17,6 +17,7 @@ from swarpclip.jobs.stack.calibrate.layers import make_layers
 from swarpclip.jobs.stack.calibrate.survey import calibrate_frames, requests
 from swarpclip.jobs.stack.combine import tiling
 from swarpclip.jobs.stack.combine.tiles import Recipe, stack_part
+from swarpclip.jobs.stack.plan.extras import check_extras, model_files
 from swarpclip.jobs.stack.plan.planning import Plan, make_plan
 from swarpclip.jobs.stack.result import StackResult, after_filtering
 from swarpclip.jobs.stack.write import headers
@@ -59,16 +60,25 @@ def combine_frames(
         and not config["BLANK_BADPIXELS"]
         and config["EMPTY_VALUE"] == "ZERO",
     )
+    if names.extras:
+        from swarpclip.jobs.stack.combine.extras import Extras
+
+        recipe = replace(recipe, extras=Extras.of(names.extras, plan, calibrations, (layers, unit), engine))
     buffer = tiling.buffer_size(config["COMBINE_BUFSIZE"], 1 if config["SCHEDULER"] else engine.threads)
     size = tiling.tile_size(area, layers, config.pair("TILE_SIZE"), buffer, engine.threads)
     covered = min(sum(layer.footprint.area for layer in layers), area.area)
     if names.images:
         check_room(names.images["image"], 4 * covered)
-    tiles = engine.map(engine.bind(stack_part, (layers, recipe)), tiling.parts(area, size, layers))
+    if names.psf:
+        from swarpclip.jobs.stack.write.psf import PsfWriter
+
+        psf = PsfWriter(plan, layers, engine)
+    results = engine.map(engine.bind(stack_part, (layers, recipe)), tiling.parts(area, size, layers))
+    tiles = progress(results, tiling.tile_count(area, size), "stacking")
+    if names.psf:
+        tiles = psf.passing(tiles, names.psf, products.parts[names.psf], products.outputs)
     header = headers.stack_cards(plan, headers.depth_of(plan, calibrations))
-    tally = products.write(
-        plan, progress(tiles, tiling.tile_count(area, size), "stacking"), recipe, header, calibrations
-    )
+    tally = products.write(plan, tiles, recipe, header, calibrations)
     if not tally.covered:
         log.warning("the stack is empty: no frame has a usable pixel on the output grid")
     if names.images:
@@ -78,6 +88,11 @@ def combine_frames(
         image=names.images.get("image"),
         weight=names.images.get("weight"),
         count=names.images.get("count"),
+        rms=names.images.get("rms"),
+        variance=names.images.get("variance"),
+        noise=names.images.get("noise"),
+        flags=names.images.get("flags"),
+        psf=names.psf,
         table=names.table,
         log=names.log,
         covered_fraction=tally.covered / area.area,
@@ -125,7 +140,8 @@ def run(
     with open_engine(config["NTHREADS"], config["SCHEDULER"]) as engine:
         plan = make_plan(arguments, config)
         headers.warn_of_uncopied(plan)
-        with Outputs(plan.inputs) as outputs:
+        check_extras(plan)
+        with Outputs([*plan.inputs, *model_files(plan)]) as outputs:
             if xml_name not in (None, "STDOUT"):
                 outputs.check(xml_name)
             result, calibrations = _execute(plan, engine, outputs, refine)

@@ -102,7 +102,9 @@ def place(request: Request) -> Placement:
         tolerance = frame.options.projection_error or _NO_ERROR
         mapping = pixel_map(exact, samples.divided(across, down), frame.shape, tolerance, areas=variable)
     central_area = ratio / (across * down) if variable else None
-    resampling = Resampling(mapping, frame.shape, Filter(method.taps), (across, down), central_area, drops)
+    resampling = Resampling(
+        mapping, frame.shape, Filter(method.taps, method.kaiser), (across, down), central_area, drops
+    )
     factor = 1.0 if frame.area_correction == "NONE" or method.flags else ratio * frame.centre_share
     return Placement(box, resampling, ratio, factor)
 

@@ -1,7 +1,7 @@
 """Step 3, for each tile of the output: read the pixels it needs, resample, combine, and list the outliers."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from swarpclip.stacking import combine
 from swarpclip.stacking.combine import ClipRule, Combined
 from swarpclip.stacking.resample import resample, resample_flags
 from swarpclip.workspace import work_array
+
+if TYPE_CHECKING:
+    from swarpclip.jobs.stack.combine.extras import Extras
 
 TILE_STEP = 32  # Tiles start at multiples of this on both axes.
 
@@ -27,9 +30,8 @@ class Recipe:
     empty: float = 0.0
     counts: bool = False
     outliers: bool = False
-    unblanked: bool = (
-        False  # Whether pixels without weight get a frame's own value, as under SWarp's BLANK_BADPIXELS N.
-    )
+    unblanked: bool = False  # Whether pixels without weight get a frame's own value: SWarp's BLANK_BADPIXELS N.
+    extras: "Extras | None" = None
 
     @property
     def flags(self) -> bool:
@@ -76,6 +78,7 @@ class Tile:
     count: Array | None = None
     listing: Listing | None = None
     tally: Tally = Tally()
+    extras: dict[str, Array] = field(default_factory=dict)  # From `Extras.of_tile`.
 
 
 def _resample_layers(task: TileTask) -> tuple[Array, Array, list[Layer]]:
@@ -150,9 +153,11 @@ def _tally(combined: Combined) -> Tally:
 
 def stack_tile(task: TileTask) -> Tile:
     values, weights, layers = _resample_layers(task)
-    if not layers:
-        return Tile(task.box)
     recipe = task.recipe
+    if not layers:
+        return Tile(
+            task.box, extras=recipe.extras.of_tile(task.box, task.layers, [], weights, None) if recipe.extras else {}
+        )
     combined = _combine(values, weights, layers, recipe)
     if recipe.unblanked:
         _unblank(task, combined)
@@ -160,7 +165,8 @@ def stack_tile(task: TileTask) -> Tile:
     if recipe.outliers and isinstance(combined, combine.Clipped):
         listing = list_tile(task.box, layers, values, weights, combined, recipe.unit)
     count = combined.used.astype(np.int32) if recipe.counts else None
-    return Tile(task.box, *_in_output_units(combined, recipe), count, listing, _tally(combined))
+    extras = recipe.extras.of_tile(task.box, task.layers, layers, weights, combined) if recipe.extras else {}
+    return Tile(task.box, *_in_output_units(combined, recipe), count, listing, _tally(combined), extras)
 
 
 def stack_part(job: tuple[list[Layer], Recipe], part: tuple[Box, list[int]]) -> Tile:

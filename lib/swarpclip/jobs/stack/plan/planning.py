@@ -47,6 +47,7 @@ class StackMethod:
     clip: ClipRule
     resample: bool
     taps: tuple[int, int]
+    kaiser: tuple[bool, bool]
     oversampling: tuple[int, int]
     as_swarp: bool  # Whether it was called under SWarp's name.
     filtered: bool  # Whether this is a pass of COMBINE_TYPE FILTERED; `combine` is then that of the pass.
@@ -99,6 +100,7 @@ def _method(config: Config, frames: int) -> StackMethod:
         ),
         resample=config["RESAMPLE"],
         taps=(1, 1) if nearest else (_TAPS[kernels[0]], _TAPS[kernels[1]]),
+        kaiser=(kernels[0] == "KAISER4", kernels[1] == "KAISER4"),
         oversampling=config.pair("OVERSAMPLING"),
         as_swarp=config.as_swarp,
         filtered=filtered,

@@ -1,4 +1,4 @@
-"""The files of a stack, filled tile by tile: image, weight map, frame counts, outlier table and text log."""
+"""The files of a stack, filled tile by tile: its images, outlier table and text log."""
 
 import contextlib
 import os
@@ -19,23 +19,28 @@ from swarpclip.formats.swarp import cliplog
 from swarpclip.formats.swarp.config import Config
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.combine.tiles import Recipe, Tally, Tile
+from swarpclip.jobs.stack.plan.extras import KEYWORDS, extra_names
 from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.jobs.stack.write.headers import without_photometry
 from swarpclip.jobs.stack.write.origins import frame_records
 
 
 @dataclass(frozen=True)
 class ProductNames:
-    """`images` may have the keys image, weight and count; those whose names are in `compressed` are tile-compressed."""
+    """`images` may have the keys image, weight, count and those of `plan.extras`; `compressed` names some of them."""
 
     images: dict[str, str] = field(default_factory=dict)
     compressed: tuple[str, ...] = ()
     table: str | None = None
     log: str | None = None
+    psf: str | None = None
 
     @classmethod
     def of(cls, config: Config, *, clipped: bool) -> "ProductNames":
         images = {"image": config["IMAGEOUT_NAME"], "weight": config["WEIGHTOUT_NAME"]}
         images |= {"count": config["COUNTOUT_NAME"]} if config["COUNTOUT_NAME"] else {}
+        images |= extra_names(config)
+        psf = images.pop("psf", None)
         packed = {
             key: name.removesuffix(".fz") + ".fz"
             for key, name in images.items()
@@ -43,7 +48,11 @@ class ProductNames:
         }
         table = config["CLIP_NAME"] if clipped and config["CLIP_NAME"].upper() not in ("", "NONE") else None
         log = config["CLIP_LOGNAME"] if clipped and config["CLIP_WRITELOG"] else None
-        return cls(images | packed, tuple(packed.values()), table, log)
+        return cls(images | packed, tuple(packed.values()), table, log, psf)
+
+    @property
+    def extras(self) -> frozenset[str]:
+        return frozenset(self.images.keys() & KEYWORDS.keys() | ({"psf"} if self.psf else set()))
 
 
 class Products:
@@ -51,24 +60,30 @@ class Products:
 
     def __init__(self, names: ProductNames, outputs: Outputs) -> None:
         self.names, self.outputs, self.listed = names, outputs, 0
-        wanted = [*names.images.values(), *(name for name in (names.table, names.log) if name is not None)]
+        wanted = [*names.images.values(), *(name for name in (names.table, names.log, names.psf) if name is not None)]
         self.parts = {name: outputs.reserve(name) for name in wanted}
 
     def _writers(self, plan: Plan, recipe: Recipe, header: Sequence[Card]) -> dict[str, ImageWriter]:
         height, width = plan.grid.shape
         axes = (width, height, *[1] * plan.frames[0].extra_axes[0])
         kinds = {"image": recipe.image_type, "weight": recipe.weight_type, "count": np.int32}
+        kinds |= {"rms": np.float32, "noise": np.float32, "variance": recipe.weight_type}
+        bare = without_photometry(header)
+        headers = {key: header if key in ("image", "rms", "noise") else bare for key in self.names.images}
+        if recipe.extras:
+            kinds["flags"], headers["flags"] = recipe.extras.flag_type, [*bare, *recipe.extras.flag_cards]
         paths = self.parts | {name: self.outputs.scratch(name) for name in self.names.compressed}
         return {
-            key: ImageWriter(name, paths[name], axes, kinds[key], header) for key, name in self.names.images.items()
+            key: ImageWriter(name, paths[name], axes, kinds[key], headers[key])
+            for key, name in self.names.images.items()
         }
 
     def _put(self, writers: dict[str, ImageWriter], tile: Tile, recipe: Recipe) -> None:
-        if tile.image is None and recipe.empty != 0 and writers:
-            writers["image"].put(tile.box, np.full(tile.box.shape, recipe.empty, np.float32))
         for key, writer in writers.items():
-            if (pixels := getattr(tile, key)) is not None:
-                writer.put(tile.box, pixels)
+            pixels = tile.extras.get(key) if key in KEYWORDS else getattr(tile, key)
+            blank = recipe.empty if key == "image" else recipe.extras.blank(key) if recipe.extras else 0
+            if pixels is not None or blank != 0:
+                writer.put(tile.box, np.full(tile.box.shape, blank, writer.dtype) if pixels is None else pixels)
 
     def write(
         self,

@@ -1,0 +1,180 @@
+"""The file of the stack's PSF: a PSFEx model, and after it what the exact PSF needs."""
+
+import contextlib
+import os
+import shutil
+import statistics
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from swarpclip.arrays import Doubles
+from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.formats import psfex
+from swarpclip.formats.fits.cards import Card
+from swarpclip.formats.fits.checksums import seal
+from swarpclip.formats.fits.images import image_header
+from swarpclip.formats.outputs import Outputs, is_stream
+from swarpclip.formats.suite.stack_psf import CellWriter, StackPsfFile
+from swarpclip.formats.wcs.reading import flat_astrometry
+from swarpclip.frames import psfs
+from swarpclip.geometry.astrometry import centre_of
+from swarpclip.geometry.lattice import Exact
+from swarpclip.jobs.engine import Engine
+from swarpclip.jobs.stack.calibrate.layers import Layer
+from swarpclip.jobs.stack.combine.tiles import Tile
+from swarpclip.jobs.stack.plan.aligned import corner_on
+from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.psf.model import PsfModel
+from swarpclip.psf.profile import fwhm
+from swarpclip.psf.stacked import FramePsf, PolynomialFit, frame_terms, size_probes, stamp_layout
+from swarpclip.reporting import log, progress, some
+from swarpclip.stacking.weight_cells import CELL, CELL_ROW
+from swarpclip.version import VERSION
+
+_CELLS, _PLACES = 400, 4000  # At most, and in all, at which the polynomial is fitted.
+_NOTABLE = 0.004  # Of a PSF's size: what weak lensing with Hyper Suprime-Cam allows.
+
+
+def _way_to(plan: Plan, layer: Layer) -> Exact:
+    frame = plan.frames[layer.index]
+    if plan.method.resample:
+        return Exact(plan.grid.astrometry, frame.astrometry)
+    x, y = corner_on(frame, plan.grid, plan.grid_name)
+    return Exact(flat_astrometry({"CRPIX1": x, "CRPIX2": y}), flat_astrometry({"CRPIX1": 0, "CRPIX2": 0}))
+
+
+def _frame_psf(plan: Plan, layer: Layer, model: PsfModel) -> FramePsf:
+    way = layer.resampling
+    return FramePsf(model, _way_to(plan, layer), way.shape, way.filter, way.oversampling, plan.method.pixfrac)
+
+
+def frame_psfs(plan: Plan, layers: Sequence[Layer], engine: Engine) -> dict[int, FramePsf]:
+    """By the layers' indices, less those that have none."""
+    frames, suffix = [plan.frames[layer.index] for layer in layers], plan.config["PSF_SUFFIX"]
+    if suffix:
+        models, cause = psfs.given_models(frames, suffix), "PSFEx found no stars for its model"
+    else:
+        models = list(progress(engine.map(psfs.fitted_model, frames), len(frames), "fitting stars"))
+        cause = f"under {psfs.FEWEST_STARS} stars to fit a PSF to"
+    lacking = [frame.name for frame, model in zip(frames, models, strict=True) if model is None]
+    if 2 * len(lacking) >= len(frames):
+        raise SwarpClipError(f"PSFOUT_NAME: {some(lacking) or 'every frame'}: {cause}; give models with PSF_SUFFIX")
+    if lacking:
+        log.warning(
+            "%s: %s, so the stack's PSF is that of the other %d frames; give models with PSF_SUFFIX, or leave such "
+            "frames out", some(lacking), cause, len(frames) - len(lacking),
+        )  # fmt: skip
+    return {layer.index: _frame_psf(plan, layer, model) for layer, model in zip(layers, models, strict=True) if model}
+
+
+def _places(file: StackPsfFile) -> tuple[Doubles, dict[int, tuple[list[int], list[float]]]]:
+    """Pixels all over the stack as rows of (x, y, weight); and by frame, those that it is used in and its shares."""
+    spread = (np.arange(1, _CELLS + 1) * (5**0.5 - 1) / 2 % 1 * file.count).astype(int).tolist()
+    cells = sorted({file.cell_of(number) for number in (spread if file.count > _CELLS else range(file.count))})
+    places: list[tuple[int, int, float]] = []
+    shares: dict[int, tuple[list[int], list[float]]] = defaultdict(lambda: ([], []))
+    for row, column in cells:
+        frames, weights = file.cell((row, column))
+        pixels = np.random.default_rng((row, column)).integers(CELL, size=(_PLACES // len(cells), 2))
+        for x, y in pixels.tolist():
+            if total := weights[:, y, x].sum():
+                for frame, weight in zip(frames, weights[:, y, x].tolist(), strict=True):
+                    if weight:
+                        shares[frame][0].append(len(places))
+                        shares[frame][1].append(weight / total)
+                places.append((column * CELL + x, row * CELL + y, total))
+    return np.array(places, float), dict(sorted(shares.items()))
+
+
+def _terms(task: tuple[FramePsf, Doubles, Doubles, Doubles, tuple[int, int], float]) -> tuple[Doubles, Doubles]:
+    psf, x, y, solver, layout, width = task
+    return frame_terms(psf, x, y, solver, layout, size_probes(width, *layout))
+
+
+class PsfWriter:
+    """Making one finds the frames' PSFs, so that a lack of them ends the run before it stacks."""
+
+    def __init__(self, plan: Plan, layers: Sequence[Layer], engine: Engine) -> None:
+        self.plan, self.engine, self.psfs = plan, engine, frame_psfs(plan, layers, engine)
+        extents = {layer.index: self._extent(layer) for layer in layers if layer.index in self.psfs}
+        self.widths = {index: width for index, (width, _) in extents.items()}
+        self.layout, self.width = stamp_layout(list(extents.values())), statistics.median(self.widths.values())
+
+    def _extent(self, layer: Layer) -> tuple[float, float]:
+        psf, box = self.psfs[layer.index], layer.footprint
+        centre = psf.exact.back(*np.array(centre_of(layer.resampling.shape)))
+        x, y = np.nan_to_num(centre, nan=0).clip(box[:2], box[2:]).astype(int).tolist()
+        return psf.extent(x, y)
+
+    def _polynomial(self, file: StackPsfFile) -> tuple[PsfModel, float]:
+        """The model, and the rms by which its size differs from that of the exact PSF."""
+        places, shares = _places(file)
+        if not len(places):
+            raise SwarpClipError("no frame with a PSF has a usable pixel on the output grid")
+        x, y, weight = places.T
+        sizes = np.zeros(len(x))
+        for frame, (at, share) in shares.items():
+            sizes[at] += self.widths[frame] ** 2 * np.array(share)
+        # The deep parts of a stack are where its PSF is needed most.
+        fit = PolynomialFit.over(x, y, weight**2, sizes)
+        tasks = (
+            (self.psfs[frame], x[at], y[at], fit.solver[:, at] * share, self.layout, self.width)
+            for frame, (at, share) in shares.items()
+        )
+        planes, moments = np.zeros(1), np.zeros((len(x), 2))
+        results = progress(self.engine.map(_terms, tasks), len(shares), "stacking PSFs")
+        for (at, share), (own_planes, own_moments) in zip(shares.values(), results, strict=True):
+            planes = planes + own_planes
+            moments[at] += own_moments * np.array(share)[:, None]
+        fitted = fit.terms @ (fit.solver @ moments)
+        misses = fitted[:, 0] / fitted[:, 1] / (moments[:, 0] / moments[:, 1]) - 1
+        model = PsfModel(planes, 1 / self.layout[1], fit.variables, fit.exponents)
+        return model, float(np.sqrt(np.mean(misses**2)))
+
+    def _model_table(self, file: StackPsfFile, name: str) -> bytes:
+        model, miss = self._polynomial(file)
+        if miss > _NOTABLE:
+            log.info(
+                "%s: the polynomial misses the PSF's size by %.1f%% rms, since the PSF jumps where frames end; "
+                "swarpclip.read_stack_psf gives the exact one", name, 100 * miss,
+            )  # fmt: skip
+        centre = model.image((0, 0))
+        facts = [Card("LOADED", len(self.psfs), "Frames"), Card("ACCEPTED", len(self.psfs), "Frames")]
+        facts += [Card("CHI2", 1.0, "Not measured"), Card("PSF_FWHM", round(fwhm(centre) * model.sampling, 4))]
+        facts.append(Card("SIZERMS", round(miss, 6), "Relative rms of its size about the exact PSF's"))
+        return psfex.model_table(model, facts)
+
+    def passing(self, tiles: Iterable[Tile], name: str, part: str, outputs: Outputs) -> Iterator[Tile]:
+        """The same tiles. After the last one, the file `name` is written."""
+        folder, primary = None if is_stream(name) else os.path.dirname(part), self._primary()
+        with contextlib.ExitStack() as stack:
+            with blaming(f"cannot write {name}"):
+                rows, gaps = (stack.enter_context(tempfile.TemporaryFile(dir=folder)) for _ in range(2))
+            cells, band = CellWriter(rows, gaps), [np.empty(0, CELL_ROW)]
+            for tile in tiles:
+                band += [tile.extras["psf"]] if "psf" in tile.extras else []
+                if tile.box.x1 == self.plan.grid.shape[1]:
+                    with blaming(f"cannot write {name}"):
+                        cells.add_band(np.concatenate(band, dtype=CELL_ROW))
+                    del band[1:]
+                yield tile
+            with blaming(f"cannot write {name}"):
+                path = outputs.scratch(name if folder else os.path.join(tempfile.gettempdir(), "psf"))
+                with open(path, "w+b") as exact:
+                    exact.write(primary)
+                    frames = {index: (self.plan.frames[index].name, psf) for index, psf in self.psfs.items()}
+                    cells.write(exact, frames, self.layout[0])
+                    exact.flush()
+                    table = self._model_table(StackPsfFile(path), name)
+                    exact.seek(len(primary))
+                    with outputs.open(name) as file:
+                        file.write(primary + table)
+                        shutil.copyfileobj(exact, file)
+                        seal(file)
+
+    def _primary(self) -> bytes:
+        made = [Card("SOFTNAME", "swarp-clip"), Card("SOFTVERS", VERSION), Card("COMBINET", self.plan.method.name)]
+        return image_header((), np.uint8, made)

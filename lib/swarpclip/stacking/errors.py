@@ -1,0 +1,150 @@
+"""The noise of a resampled frame.
+
+A resampled value is the sum of k_j f_j over the frame's pixels, so its variance is the sum of k_j^2 s_j^2. Neighbours
+share pixels, so the variance of a sum over an aperture is not the sum of theirs: it is that of the frame's own pixels
+in the aperture.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Box, Doubles, Image
+from swarpclip.geometry.lattice import fill_areas
+from swarpclip.jit.lanes import LANES, whole_lanes
+from swarpclip.kernels import footprints as kernels
+from swarpclip.kernels.weights import least_in_footprint
+from swarpclip.stacking.footprints import drizzled, drop_patches, origin_of, patches
+from swarpclip.stacking.resample import Filter, Reader, Resampling
+from swarpclip.workspace import work_array
+
+_PHASES = 1024
+_LAG_STEPS = 32  # To a pixel, in the kernel's autocorrelation.
+_DENSE = 0.25  # Pixels between samples, below which closer ones change nothing.
+_APERTURE = 8  # Frame pixels, or half output pixels if those are larger: the radius whose error is exact.
+_BLOCK = 64  # Side of the squares of noise that have one seed.
+
+
+@functools.cache
+def _coefficients(kernel: Filter) -> Image:
+    """As [axis, phase, tap], for phases from 0 to 1 inclusive; see `resample._polynomials`."""
+    f = np.linspace(0, 1, _PHASES + 1)[:, None]
+    table, powers = np.zeros((2, _PHASES + 1, LANES), np.float32), (f - 0.5) ** np.arange(8)
+    for axis, taps in enumerate(kernel.taps):
+        terms = kernel.terms[axis, : taps // 2]
+        left = f * (1 - f) * (powers[:, ::2] @ terms[:, :4].T + powers[:, 1::2] @ terms[:, 4:].T)
+        left[:, -1:] += 1 - f
+        table[axis, :, :taps] = np.hstack([left, left[::-1, ::-1]]) if taps > 1 else 1
+    return table
+
+
+@functools.cache
+def _autocorrelation(kernel: Filter, axis: int) -> tuple[Doubles, Doubles]:
+    """Lags in pixels, and the covariance at them of interpolated white noise, as a mean over phases."""
+    step = _PHASES // _LAG_STEPS
+    shape = _coefficients(kernel)[axis, step // 2 :: step, kernel.taps[axis] - 1 :: -1].T.ravel().astype(float)
+    return np.arange(-len(shape), len(shape) + 1) / _LAG_STEPS, np.pad(
+        np.correlate(shape, shape, "full"), 1
+    ) / _LAG_STEPS
+
+
+def _drop_covariances(pixfrac: float, steps: Doubles) -> tuple[Doubles, Doubles]:
+    """Lags between output pixels, and how often two points of one drop lie that far apart."""
+    line = np.linspace(-1, 1, 33)
+    apart = np.linalg.solve(steps, pixfrac * np.reshape(np.meshgrid(line, line), (2, -1)))
+    lags = np.floor(apart)[:, None] + np.array([[0, 1, 0, 1], [0, 0, 1, 1]])[..., None]
+    odds = (1 - np.abs(lags - apart[:, None])).prod(axis=0) * np.outer(1 - np.abs(line), 1 - np.abs(line)).ravel()
+    return steps @ lags.reshape(2, -1), odds.ravel() / odds.sum()
+
+
+def _kernel_covariances(kernel: Filter, steps: Doubles) -> tuple[Doubles, Doubles]:
+    """Lags between samples, and their covariances times a sample's area."""
+    steps = steps * max(_DENSE / np.linalg.norm(steps, 2), 1)
+    reach = min(int(1.5 * max(kernel.taps) / np.linalg.norm(steps, -2)) + 1, 200)
+    dx, dy = lags = steps @ np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    covariances = np.interp(dx, *_autocorrelation(kernel, 0)) * np.interp(dy, *_autocorrelation(kernel, 1))
+    return lags, covariances * abs(np.linalg.det(steps))
+
+
+def aperture_excess(plan: Resampling, steps: Doubles) -> float:
+    """The variance of a typical aperture over that of the frame's pixels in it; `steps` takes samples to those pixels.
+
+    It is the sum of a sample's covariances, each by the chance that the other sample is in the aperture too. It rises
+    where some pixels count more often than others, and falls as the kernel spreads noise over the aperture's rim.
+    """
+    lags, covariances = (
+        _drop_covariances(plan.drops.pixfrac, steps) if plan.drops else _kernel_covariances(plan.filter, steps)
+    )
+    radius = _APERTURE * max(np.linalg.norm(steps, 2) * max(plan.oversampling) / 2, 1)
+    return float(covariances @ (1 - 2 * np.hypot(*lags) / (np.pi * radius)))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How a frame's noise reaches output pixels. All are 0 where it has no data.
+
+    `variance` is that of the frame's own pixels there. Times `in_pixel` it is that of one output pixel, and times
+    `in_aperture` what that pixel adds to the variance of an aperture. `scale` is the variable correction for area.
+    """
+
+    variance: Image
+    in_pixel: Image
+    in_aperture: Image
+    scale: Image | float
+
+
+def _spread_by_drops(plan: Resampling, read: Reader, box: Box, excess: float) -> Spread:
+    """A drop lies whole in an aperture, so each output pixel bears the share of its variance that it holds of it."""
+    assert plan.drops is not None
+    variance, in_pixel, in_aperture = np.zeros((3, *box.shape), np.float32)
+    for patch in drop_patches(plan, box):
+        _, weight, held = read(patch[2])
+        weight, here = weight[patch[2].within(held)], patch[0].within(box)
+        good = weight > 0
+        own = np.divide(1, weight, out=np.zeros_like(weight), where=good)
+        (weighted, area), (squares, _) = (drizzled(plan, patch, image, good, squared=True) for image in (own, good))
+        seen = (area > 0) & (squares > 0)
+        np.divide(weighted, squares, out=variance[here], where=seen)
+        np.divide(squares, area, out=in_pixel[here], where=seen)
+        np.divide(excess * plan.drops.pixfrac**2, area, out=in_aperture[here], where=seen)
+    if not plan.central_area:
+        return Spread(variance, in_pixel, in_aperture, 1.0)
+    areas = np.empty((box.height, whole_lanes(box.width)))
+    fill_areas(plan.mapping, box, areas)
+    scale = (areas[:, : box.width] / plan.central_area).astype(np.float32)
+    return Spread(variance, in_pixel, in_aperture, np.where(scale > 0, scale, 1))
+
+
+def spread_noise(plan: Resampling, read: Reader, box: Box, areas: Image, excess: float) -> Spread:
+    """For a box of output pixels. `areas` is a coarse map, over the frame, of an output pixel's area in its pixels."""
+    if plan.drops:
+        return _spread_by_drops(plan, read, box, excess)
+    sums, samples = np.zeros((4, *box.shape), np.float32), plan.oversampling[0] * plan.oversampling[1]
+    for patch in patches(plan, box, plan.limits):
+        _, weight, held = read(patch.window)
+        variance, shares = np.zeros((2, len(weight) + 1, weight.shape[1]), np.float32)
+        np.divide(1, weight, out=variance[:-1], where=weight > 0)
+        least_in_footprint(weight, *plan.filter.offsets)
+        out = np.zeros((4, *patch.box.shape), np.float32)
+        kernels.sum_variances(
+            patch.x, patch.y, plan.limits, origin_of(plan.filter), (held.x0, held.y0), plan.oversampling,
+            plan.filter.taps[1], _coefficients(plan.filter), variance, weight, areas, shares,
+            np.empty(samples, np.int64), out,
+        )  # fmt: skip
+        sums[:, *patch.box.within(box)] = out
+    weighted, squares, area, count = sums
+    seen = count > 0
+    # A pixel that lacks some of its samples still stands for its whole area.
+    in_aperture = np.divide(excess * samples, area * count, out=np.zeros_like(area), where=seen)
+    scale = np.where(seen, area / (plan.central_area * samples), 1) if plan.central_area else 1.0
+    return Spread(np.divide(weighted, squares, out=weighted, where=seen), squares, in_aperture, scale)
+
+
+def white_noise(seed: tuple[int, ...], box: Box, out: Image) -> None:
+    """Fill the start of each row with unit normal noise, which depends on the seed and the pixel alone."""
+    blocks, noise = box.binned(_BLOCK).divided(_BLOCK, _BLOCK), work_array("white noise", (_BLOCK, _BLOCK))
+    for block in blocks.tiles(_BLOCK, _BLOCK):
+        np.random.default_rng((*seed, block.x0, block.y0)).standard_normal(dtype=np.float32, out=noise)
+        part = block.overlap(box)
+        out[part.within(box)] = noise[part.within(block)]
