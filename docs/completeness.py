@@ -18,10 +18,11 @@ from swarpclip.simulate import Scene
 SEEDS = range(1, 6)
 LEVELS = {
     "ghosts": (0.1, 0.15, 0.25, 0.5, 1, 2),
-    "tracks": (0.1, 0.2, 0.3, 0.7, 1.5, 3),
+    "tracks": (0.1, 0.15, 0.2, 0.3, 0.7, 3),
     "cosmic_rays": (3, 4, 5, 7, 10, 20),
 }
-ROWS = (("ghosts", 0.5), ("ghosts", 0.25), ("tracks", 3), ("tracks", 0.7), ("tracks", 0.3), ("cosmic_rays", 20))
+ROWS = [("ghosts", level) for level in (0.5, 0.25, 0.15, 0.1)]
+ROWS += [("tracks", level) for level in (3, 0.7, 0.3, 0.2, 0.15, 0.1)] + [("cosmic_rays", 20)]
 BRIGHT = 1000  # A star's flux, in sigma of a pixel.
 APERTURE = 12
 

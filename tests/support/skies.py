@@ -96,6 +96,25 @@ class Sky:
         y, x = np.indices(self.shape)
         return self.extras[index](x, y, self, index) if index in self.extras else np.zeros(self.shape)
 
+    def hits_on_stars(self):
+        """Pixels within 8 of some stars, as (frame, y, x), and 10 times their noise plus a fifth of their light."""
+        pixels, heights = [], []
+        for index in range(self.frames):
+            rng, light = (
+                np.random.default_rng([self.seed, index, 3]),
+                self._light(index, np.random.default_rng([self.seed, index])),
+            )
+            x, y = self.positions(index)[:, : self.stars : 2]
+            places = (x + 1j * y + rng.uniform(0, 8, x.size) * np.exp(7j * rng.random(x.size)))[
+                rng.random(x.size) < 0.4
+            ]
+            x, y = np.rint([places.real, places.imag]).astype(int)
+            inside = (np.minimum(x, y) > 25) & (x < self.shape[1] - 25) & (y < self.shape[0] - 25)
+            pixels.append([np.full(inside.sum(), index), y[inside], x[inside]])
+            under = light[y[inside], x[inside]]
+            heights.append(10 * np.sqrt(1 + under / (2 * NOISE)) + 0.2 * under)
+        return np.hstack(pixels), np.hstack(heights)
+
     def write(self):
         for index, name in enumerate(self.names):
             rng = np.random.default_rng([self.seed, index])
@@ -108,6 +127,12 @@ class Sky:
             image = np.minimum(30 + light + self.truth(index) + noise, self.saturation) * NOISE
             fits.writeto(name, image.astype("f4"), self.headers[index], overwrite=True)
         return self
+
+    def add_hits(self, pixels, heights):
+        """To the files. `pixels` has the rows frame, y and x."""
+        for index, name in enumerate(self.names):
+            with fits.open(name, mode="update") as hdus:
+                hdus[0].data[tuple(pixels[1:, pixels[0] == index])] += NOISE * heights[pixels[0] == index]
 
     def stack(self, zoom=None, **keywords):
         """`zoom` is the side of an output pixel in frame pixels."""
@@ -129,6 +154,16 @@ def masked(**options):
     """Run maskmap on clipped.tab; for each frame, where it is masked."""
     result = maskmap("clipped.tab", threads=1, **options)
     return np.array([fits.getdata(frame.mask, frame.hdu) == 0 for frame in result.frames])
+
+
+def masked_on_stars(sky, **keywords):
+    """Whether each of a sky's `hits_on_stars` is masked, and each core of a star that has none."""
+    pixels, heights = sky.write().hits_on_stars()
+    sky.add_hits(pixels, heights)
+    sky.stack(**keywords)
+    mask, hit = masked(), np.zeros((sky.frames, *sky.shape), bool)
+    hit[tuple(pixels)] = True
+    return mask[hit], sky.cores(mask & ~ndimage.maximum_filter(hit, (1, 9, 9)), 20)
 
 
 def share(truth, mask):

@@ -133,6 +133,6 @@ def paint_defects(canvas: Array, defects: Defects, picture: Picture) -> None:
     light, noise = picture.at(defects.x, defects.y)
     sign, beside = np.sign(defects.level), picture.at(defects.x + BESIDE[0], defects.y + BESIDE[1])[0]
     spike = spikes(sign * light, sign * np.nan_to_num(beside)).max(axis=0)
-    has = spike >= np.where(sign, np.minimum(np.abs(defects.level) - 4 * noise, 2 * noise), 0)
+    has = spike >= np.where(sign, np.minimum(np.abs(defects.level) - 4 * noise, 3 * noise), 0)
     canvas[defects.y[has], defects.x[has]] = np.where(defects.level[has] == 0, Kind.DIFFUSE, Kind.COMPACT)
     picture.weights[defects.y[has], defects.x[has]] = 0

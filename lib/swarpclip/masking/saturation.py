@@ -7,10 +7,12 @@ import numpy as np
 from swarpclip.arrays import Array, Integers, Mask
 from swarpclip.masking.canvas import Kind, label, paint_discs
 from swarpclip.masking.comparison import Witness
-from swarpclip.masking.prediction import CELL, MARGIN
+from swarpclip.masking.picture import BESIDE
+from swarpclip.masking.prediction import CELL, MARGIN, SIDE
 
 _WINGS = 2.5  # FWHM around the saturated pixels. A mask that cut through the star would mix two PSFs, and lose flux.
 _GAP = 2  # Pixels across which saturated ones belong to one star.
+_INTERPOLATION = 10  # Pixels: its reach in both frames, and the slack of `Witness.covers`.
 _MOST_CELLS = 2048  # At a time.
 
 
@@ -33,10 +35,16 @@ def paint_saturated(canvas: Array, pixels: Integers, fwhm: float, others: Sequen
     blocks[y // _GAP, x // _GAP] = True
     labels, count = label(blocks)
     star, replaced = labels[y // _GAP, x // _GAP], np.zeros(count + 1, bool)
+    # The other frame must also hold all that the mask, and the interpolation around it, take from this one.
+    reach = _WINGS * fwhm + _INTERPOLATION
+    outline = (pixels[:, None] + reach * BESIDE).clip(
+        _INTERPOLATION / 2, np.array(canvas.shape[::-1])[:, None, None] - _INTERPOLATION / 2
+    )
     for witness in others:
         if not (left := np.flatnonzero(~replaced[star])).size:
             break
         corners, cell = np.unique(pixels[:, left] // CELL * CELL, axis=1, return_inverse=True)
-        unsound = left[~_sound(witness, x[left], y[left], corners, cell.ravel())]
-        replaced |= np.bincount(star[unsound], minlength=count + 1) == 0
+        sound = _sound(witness, x[left], y[left], corners, cell.ravel())
+        sound &= witness.covers(*np.rint(outline[:, :, left] - SIDE / 2).astype(int)).all(axis=0)
+        replaced |= np.bincount(star[left[~sound]], minlength=count + 1) == 0
     paint_discs(canvas, pixels[:, replaced[star]], _WINGS * fwhm, Kind.COMPACT)

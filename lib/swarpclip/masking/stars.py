@@ -101,6 +101,7 @@ def find_starlight(maps: Maps, noise: float, scale: float) -> Starlight:
     sharper = _SHARPER * max(scale / 1.5, 1) ** 2 / min(max(noise / 0.7, 1e-6), 1)
     faint = np.maximum(maps.peak - np.float32(sky + min(floor, most)), 0) * np.float32(sharper)
     starlit = widen((faint > _STARLIT) | (maps.level < sky - 1) | (maps.depth < 2))
+    starlit[[0, -1]] = starlit[:, [0, -1]] = True  # A star may lie just beyond the maps.
     faint += PIXEL_OVER_BIN * allowance
     error = min(floor, most) / _HIGHEST_OF_BIN
     return Starlight(height, allowance, starlit | (faint > _STARLIT), faint, error, widen(saturated))
@@ -114,4 +115,5 @@ def discounted(outliers: Outliers, stars: Starlight, shot: float, ampfrac: float
     """The outliers, with the significance that is left of each after allowing for the sources."""
     more = PIXEL_OVER_BIN * stars.allowance.take(outliers.bin) - np.float32(ampfrac) * np.abs(outliers.median)
     left = np.maximum(np.abs(outliers.nsigma) - np.maximum(more, 0) / _noise(outliers, shot), 0)
-    return replace(outliers, nsigma=np.copysign(left, outliers.nsigma))
+    # Where most frames saturate, a short exposure lies any distance above the median, and is right.
+    return replace(outliers, nsigma=np.copysign(left * ~stars.saturated.take(outliers.bin), outliers.nsigma))

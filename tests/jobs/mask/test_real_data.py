@@ -97,6 +97,18 @@ def test_saao_crowded_stars_keep_their_flux():
     assert changes[saturated[bright]].max() > 0.2
 
 
+def test_spitzer_latents_leave_no_false_source():
+    names, _, masks = chain("spitzer-latents", "*.fits")
+    latents = np.array([(156, 138), (177, 128), (200, 134), (185, 108)]).T
+    assert all(mask[latents[1], latents[0]].all() for mask in masks.values())
+    final, mean = ours(names, FINAL), ours(names, "-COMBINE_TYPE WEIGHTED")
+    places = [wcs_of(fits.getheader(name)).pixel_to_world(*latents) for name in names]
+    x, y = np.rint(np.hstack([wcs_of(final.header).world_to_pixel(each) for each in places])).astype(int)
+    before, after = (ndimage.median_filter(each.image * np.sqrt(each.weight), 5)[y, x] for each in (mean, final))
+    # A few lie on real sources.
+    assert np.median(after) < 0.5 < 2 < np.median(before)
+
+
 @pytest.mark.parametrize("band", "gr")
 def test_bok_cutouts_smaller_than_a_box_get_masks_in_their_own_layout(band):
     options = "-WEIGHT_TYPE MAP_WEIGHT -WEIGHT_SUFFIX .wht.fits"

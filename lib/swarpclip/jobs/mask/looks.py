@@ -22,9 +22,11 @@ from swarpclip.jobs.mask.placing import exact_map
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking import widths
 from swarpclip.masking.defects import NO_DEFECTS, Defects
+from swarpclip.masking.maps import middle, widen
 from swarpclip.workspace import work_array
 
-_STARS = 30
+_STARS = 24
+_GUESSED_SATURATION = 50000.0  # The default of SATLEV_DEFAULT.
 _STRIP = 1 << 18  # Pixels.
 _DETECTOR_CARDS = "INSTRUME", "DETECTOR", "EXTNAME", "CCDNUM", "CCDNAME", "CCD-ID", "CHIPID", "CCDCHIP", "DET-ID"
 
@@ -91,11 +93,26 @@ def _scaled(reader: FrameReader, record: FrameRecord) -> FrameReader:
     return replace(reader, weight_type=record.weight_type, map_scale=1 / typical, threshold=threshold)
 
 
-def _stamps(look: Look, places: Integers) -> Image:
+def _stamps(look: Look, peak: Image, count: int) -> Image:
+    """Around the highest peaks of the map of the frame's bins."""
+    (columns, rows), bins = widths.brightest_peaks(peak, count), look.record.bins
+    places = look.exact.at(BIN * (columns + bins.x0 + 0.375), BIN * (rows + bins.y0 + 0.375))
+    places = np.rint(np.nan_to_num(places).clip(-1e9, 1e9)).astype(int)
     whole, side = Box.of_shape(look.record.shape), 2 * widths.REACH + 1
     boxes = [Box(x, y, x + 1, y + 1).grown(widths.REACH) for x, y in places.T.tolist()]
     stamps = [pixels.read(look.reader.image, box) for box in boxes if box.overlap(whole) == box]
     return np.array(stamps, np.float32).reshape(-1, side, side)
+
+
+def _with_saturation(look: Look, stamps: Image, stated: float) -> Look:
+    """`stated` is the level that the header or the user gives, or 0."""
+    record, assumed, sky = look.record, stated or _GUESSED_SATURATION, middle(stamps[np.isfinite(stamps)])
+    stated = widths.saturation_level(stamps, stated if 0 < stated < 1e38 else math.inf)
+    ceiling = min(stated, widths.pile_level(stamps))
+    if sky < ceiling < assumed:  # The table's level, in the units of the stack, is too high.
+        level = record.photometry.saturation * (ceiling - sky) / (assumed - sky)
+        record = replace(record, photometry=record.photometry._replace(saturation=level))
+    return replace(look, record=record, ceiling=ceiling, stated=stated < math.inf)
 
 
 def look_at(job: tuple[TableFile, TableSettings], frame: tuple[FrameRecord, int, FrameReader]) -> Look:
@@ -104,14 +121,13 @@ def look_at(job: tuple[TableFile, TableSettings], frame: tuple[FrameRecord, int,
     header = with_inherited(hdus[record.hdu], hdus[0], only_image=False)
     detector = record.shape, record.hdu, *(str(header.get(key, "")) for key in _DETECTOR_CARDS)
     exact, scale = exact_map(file, settings, record)
-    look = Look(record, start, _scaled(reader, record), detector, exact)
+    look = Look(record, start, _scaled(reader, record), detector, exact, pixel=1 / scale)
     if not record.footprint.area:
         return look
-    columns, rows = widths.brightest_peaks(file.scene_map("PEAK", record.bins), _STARS)
-    places = exact.at(BIN * (columns + record.bins.x0 + 0.375), BIN * (rows + record.bins.y0 + 0.375))
-    stamps = _stamps(look, np.rint(np.nan_to_num(places).clip(-1e9, 1e9)).astype(int))
-    stated = record.saturation_level or lenient_number(header, "SATURATE") or 0
-    stated = widths.saturation_level(stamps, stated if 0 < stated < 1e38 else math.inf)
-    ceiling = min(stated, widths.pile_level(stamps))
-    fwhm = widths.star_width(stamps, ceiling, math.ceil(0.6 * BIN * scale))
-    return replace(look, fwhm=fwhm, pixel=1 / scale, ceiling=ceiling, stated=stated < math.inf)
+    peak = file.scene_map("PEAK", record.bins)
+    stamps = _stamps(look, peak, _STARS)
+    look = _with_saturation(look, stamps, record.saturation_level or lenient_number(header, "SATURATE") or 0)
+    bright = widen(peak > 0.5 * (look.record.photometry.saturation or math.inf), 3)
+    if bright.any() and len(fainter := _stamps(look, peak * ~bright, _STARS)):
+        stamps = np.concatenate([stamps[:3], fainter])
+    return replace(look, fwhm=widths.star_width(stamps, look.ceiling, math.ceil(0.6 * BIN * scale)))

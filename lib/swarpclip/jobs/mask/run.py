@@ -100,6 +100,35 @@ def _tasks(
             yield FrameTask(table.file, table.settings, method, index, record, image, *place, neighbours, *views)
 
 
+def _briefed(
+    table: Table,
+    method: MaskMethod,
+    exposures: Sequence[files.Exposure],
+    wanted: _Wanted,
+    engine: Engine,
+    outputs: Outputs,
+    foreign: set[int],
+) -> Iterator[FrameTask]:
+    """The tasks, with what a survey of all frames adds to them. It also writes the bad-pixel map."""
+    kept, roster = KeptPlaces(wanted.keep, table), None
+    if wanted.bad_pixels:
+        outputs.reserve(wanted.bad_pixels)
+    if method.reads_frames:
+        looks = survey(table, exposures, engine, defects=method.finds_defects)
+        roster, table = Roster(looks, foreign), replace(table, frames=[look.record for look in looks])
+        if wanted.bad_pixels:
+            write_defects(wanted.bad_pixels, looks, outputs)
+    return (
+        replace(
+            t,
+            foreign=t.index in foreign,
+            company=roster.company(t.index) if roster else None,
+            kept=kept.near(t.record.footprint),
+        )
+        for t in _tasks(table, method, exposures, wanted.exhibits)
+    )
+
+
 def _frame_result(table: Table, index: int, exposure: files.Exposure, made: FrameMask) -> MaskedFrame:
     record = table.frames[index]
     return MaskedFrame(
@@ -133,27 +162,13 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
         *inputs,
         *(path for r in table.frames for path in (r.path, r.weight_path, r.mask_path, r.flag_path) if path),
     ]
-    found, losses, kept = dict[int, MaskedFrame](), Losses(), KeptPlaces(wanted.keep, table)
+    found, losses = dict[int, MaskedFrame](), Losses()
     with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
         files.reserve(exposures, outputs)
-        if wanted.bad_pixels:
-            outputs.reserve(wanted.bad_pixels)
         digests = screening.current_digests(table, exposures, engine)
         records = [replace(record, digest=digests[index]) for index, record in enumerate(table.frames)]
         run, foreign = provenance.run_of(records), screening.foreign_frames(table, mask_whole=bool(method.additions))
-        looks = survey(table, exposures, engine, defects=method.finds_defects) if method.reads_frames else []
-        if wanted.bad_pixels:
-            write_defects(wanted.bad_pixels, looks, outputs)
-        roster = Roster(looks, foreign) if looks else None
-        tasks = (
-            replace(
-                t,
-                foreign=t.index in foreign,
-                company=roster.company(t.index) if roster else None,
-                kept=kept.near(t.record.footprint),
-            )
-            for t in _tasks(table, method, exposures, wanted.exhibits)
-        )
+        tasks = _briefed(table, method, exposures, wanted, engine, outputs, foreign)
         masks = iter(progress(engine.map(mask_frame, tasks), len(table.frames), "masking"))
         for exposure in exposures:
             made = list(itertools.islice(masks, len(exposure.frames)))
@@ -239,6 +254,11 @@ def maskmap(
         listed = expand_inputs(frames)
         found = _open_table(path, listed, image, settings, temporary, folder)
         method = _fit_method(method, found, from_log=bool(image))
+        if settings["COMBINE_TYPE"] == "FILTERED" and settings["MASK_NSIGMA"] and not method.protect_stars:
+            log.warning(
+                "the configuration's thresholds are for COMBINE_TYPE FILTERED, and may not spare the stars here; "
+                "psfhomtest --paper gives ones that do"
+            )
         if bad and not method.finds_defects:
             raise SwarpClipError(
                 f"cannot write {bad}: bad pixels are not sought with --paper, --no-protect-stars, --no-defects or a log"
