@@ -2,14 +2,13 @@
 
 import contextlib
 import logging
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from timing import once
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
@@ -69,15 +68,14 @@ def mosaic():
 
 
 def chips():
-    print("Chips of 256 pixels with BACK_SIZE 32, four deep: CPU seconds and megabytes")
-    for across in (5, 16):
-        centres = tiles(across, 256, 0.1).repeat(4) + dithers(4 * across**2, 40)
-        names, figures = write_frames(f"{across}", disc(), centres, 256, bend=0.2, stars=0), []
+    print("Mosaics four deep, on one thread: CPU seconds and MiB")
+    for across, side, mesh in ((1, 2048, 128), (5, 256, 32), (16, 256, 32)):
+        centres = tiles(across, side, 0.1).repeat(4) + dithers(4 * across**2, 40)
+        names, figures = write_frames(f"{across}", disc(), centres, side, bend=0.2, stars=0), []
         for kind in ("AUTO", "MATCH"):
-            command = [BIN / "swarp-clip", *names, "-BACK_TYPE", kind, "-BACK_SIZE", "32", "-NTHREADS", "1"]
-            used = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid, 0)[2]
-            figures.append(f"{kind} {used.ru_utime + used.ru_stime:.1f} {used.ru_maxrss // 1024}")
-        print(f"  {len(names)} chips:", *figures)
+            used = once([[BIN / "swarp-clip", *names, "-BACK_TYPE", kind, "-BACK_SIZE", mesh, "-NTHREADS", 1]], ".")
+            figures.append(f"{kind} {used.cpu:.1f} {used.mebibytes:.0f}")
+        print(f"  {len(names)} chips of {side} pixels:", *figures)
 
 
 if __name__ == "__main__":
