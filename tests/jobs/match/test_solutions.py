@@ -162,6 +162,17 @@ def test_bad_frames_are_left_out_each_with_its_reason():
     assert len(result.warnings) == 1
 
 
+def test_a_frame_whose_mount_jumped_is_left_out():
+    sky = Starfield(stars=40, size=256)
+    paths = sky.write(sky.night(4), change=lambda p, k: 0.6 * p + 0.4 * np.roll(p, 30, axis=1) if k == 1 else p)
+    assert [frame.reason for frame in matchframes(paths).frames] == [
+        None,
+        "trailed: stars doubled, 30 px apart",
+        None,
+        None,
+    ]
+
+
 def test_the_reference_keeps_its_wcs_and_flux_scale():
     sky = Starfield(stars=60, size=256)
     shots = sky.night(3)

@@ -19,7 +19,7 @@ from swarpclip.stars.anchoring import carried, stated_pose, tie_to_catalogue
 from swarpclip.stars.blobs import clean_stars, typical_stars
 from swarpclip.stars.charts import Pose
 from swarpclip.stars.linking import Group, Linker
-from swarpclip.stars.patterns import FEWEST_PAIRS
+from swarpclip.stars.patterns import FEWEST_PAIRS, echo
 from swarpclip.stars.positions import Solution, solve_positions
 
 _MOST_MISFIT = 0.5  # Of the FWHM: the rms by which a frame's best stars may miss the others'.
@@ -54,6 +54,7 @@ class _Matching:
     def __init__(self, chips: Sequence[Chip], goal: Goal) -> None:
         self.chips, self.goal = chips, goal
         self.charts = [chip.chart() for chip in chips]
+        self.echoes = [echo(chip.blobs.x + 1j * chip.blobs.y, chip.blobs.significance) for chip in chips]
         self.linker = Linker(self.charts)
 
     def names(self, indices: Sequence[int]) -> str:
@@ -141,12 +142,14 @@ class _Matching:
         agreements = {index: one for solution in outcome.solutions for index, one in solution.agreements.items()}
         pixels = {index: one.pose.unit for solution in outcome.solutions for index, one in solution.placings.items()}
         blobs = {index: self.chips[index].blobs for index in wanted}
-        outcome.shapes = {index: quality.shape_of(typical_stars(blobs[index]), blobs[index]) for index in wanted}
+        outcome.shapes = {
+            index: quality.shape_of(typical_stars(blobs[index]), blobs[index], self.echoes[index]) for index in wanted
+        }
         for solution in outcome.solutions:  # Frames are best compared on the same stars.
             outcome.pointlike.append(single := quality.pointlike(blobs, solution))
             for index, one in solution.agreements.items():
                 stars = clean_stars(blobs[index][one.sources[single[one.stars]]])
-                outcome.shapes[index] = quality.shape_of(stars, blobs[index][one.sources])
+                outcome.shapes[index] = quality.shape_of(stars, blobs[index][one.sources], self.echoes[index])
         usual = quality.typical({index: outcome.shapes[index] for index in agreements}, pixels)
         reasons, pixel = {}, float(np.median(list(pixels.values())))
         for index in wanted:

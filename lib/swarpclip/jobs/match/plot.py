@@ -36,7 +36,7 @@ def draw_frames(file: BinaryIO, kind: str, frames: Sequence[MatchedFrame]) -> No
         axes.plot([math.nan if row[title] is None else row[title] for row in rows], numbers, "o", markersize=4)
         axes.set_title(title, fontsize=10)
         axes.grid(alpha=0.3)
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=3)
         axes.ticklabel_format(axis="x", useOffset=False)
         for number in out:
             axes.axhspan(number - 0.5, number + 0.5, color="tab:red", alpha=0.15, linewidth=0)

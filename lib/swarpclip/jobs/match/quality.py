@@ -23,6 +23,7 @@ class StarShape(NamedTuple):
 
     fwhm: float
     elongation: float
+    echo: float = 0.0  # The distance at which they appear a second time, if they do.
 
 
 def _shared_stretch(stretch: Array) -> float:
@@ -34,7 +35,7 @@ def _shared_stretch(stretch: Array) -> float:
     return min(max(abs(middle) - 2 * error, 0), 0.95)
 
 
-def shape_of(stars: Blobs, sources: Blobs) -> StarShape:
+def shape_of(stars: Blobs, sources: Blobs, echo: float) -> StarShape:
     """The wings of all bright `sources` count too, since a long trail has no width by which to be a star."""
     core = _shared_stretch(stars.stretch)
     wings = max(
@@ -42,7 +43,7 @@ def shape_of(stars: Blobs, sources: Blobs) -> StarShape:
     )
     # Moments under a window as wide as the star show the root of the ratio that they show under a far wider one.
     ratio = max((1 + core) / (1 - core), math.sqrt((1 + wings) / (1 - wings)))
-    return StarShape(float(np.median(stars.fwhm)) if len(stars) else math.nan, ratio)
+    return StarShape(float(np.median(stars.fwhm)) if len(stars) else math.nan, ratio, echo)
 
 
 def pointlike(seen: Mapping[int, Blobs], solution: Solution) -> Mask:
@@ -59,7 +60,7 @@ def pointlike(seen: Mapping[int, Blobs], solution: Solution) -> Mask:
 
 def typical(shapes: Mapping[int, StarShape], pixels: Mapping[int, float]) -> StarShape:
     """The median shape, or the better of the two in the middle; its FWHM is in the unit of `pixels`."""
-    table = np.array([(shape.fwhm * pixels[index], shape.elongation) for index, shape in shapes.items()])
+    table = np.array([(shape.fwhm * pixels[index], shape.elongation, shape.echo) for index, shape in shapes.items()])
     table = np.sort(table[np.isfinite(table[:, 0])], axis=0)
     return StarShape(*table[(len(table) - 1) // 2]) if len(table) else StarShape(math.nan, math.nan)
 
@@ -72,4 +73,6 @@ def fault(shape: StarShape, usual: StarShape, pixel: float) -> str | None:
         return f"trailed: stars {shape.elongation:.1f} times as long as wide"
     if shape.fwhm * pixel > MOST_WIDTH * usual.fwhm:
         return f"out of focus: FWHM {shape.fwhm:.1f} px, usually {usual.fwhm / pixel:.1f}"
+    if shape.echo and not usual.echo:
+        return f"trailed: stars doubled, {shape.echo:.0f} px apart"
     return None
