@@ -28,7 +28,7 @@ _OFFSETS = (40, 200)  # Stars of the first list whose offsets are counted, in a 
 _LEAST_TOLERANCE = 2.0  # Pixels, for what a linear map leaves of the frames' differences.
 _MOST_VOTES = 60_000
 _CLOSEST = 0.1  # Pixels. No pair counts as closer, since positions that were rounded or copied can agree exactly.
-_ECHO_SHARE, _ECHO_LIGHT, _ECHO_REACH = 0.3, 0.2, 100.0  # Of the stars, of their light, and in pixels.
+_ECHO_LIGHT, _ECHO_REACH = 0.2, 100.0  # A second image has this share of the light, and lies within these pixels.
 _CROWD = 6  # The neighbour whose distance gives the local density of stars.
 
 
@@ -207,12 +207,12 @@ def match_shifted(first: Pattern, second: Pattern, reach: float) -> Pairs | None
 
 
 def echo(points: Array, brightness: Doubles) -> float:
-    """The distance at which many of the brightest stars appear a second time, as after a jump of the mount; else 0."""
+    """The share of the brightest stars that appear a second time at one offset, as after a jump of the mount."""
     bright = min(len(points), _OFFSETS[0])
     offsets = (points - points[:bright, None])[brightness > _ECHO_LIGHT * brightness[:bright, None]]
     offsets = offsets[(offsets != 0) & (np.abs(offsets) < _ECHO_REACH)]
     members = next(_densest(as_rows(offsets), 1.0), np.zeros(0, int))
-    return abs(_middle(offsets[members])) if len(members) > max(_ECHO_SHARE * bright, FEWEST_PAIRS) else 0.0
+    return len(members) / bright if len(members) > FEWEST_PAIRS else 0.0
 
 
 def match_blind(first: Pattern, second: Pattern) -> Pairs | None:

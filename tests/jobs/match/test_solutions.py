@@ -167,7 +167,7 @@ def test_a_frame_whose_mount_jumped_is_left_out():
     paths = sky.write(sky.night(4), change=lambda p, k: 0.6 * p + 0.4 * np.roll(p, 30, axis=1) if k == 1 else p)
     assert [frame.reason for frame in matchframes(paths).frames] == [
         None,
-        "trailed: stars doubled, 30 px apart",
+        "trailed: every star is doubled",
         None,
         None,
     ]

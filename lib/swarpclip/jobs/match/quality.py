@@ -13,6 +13,7 @@ from swarpclip.stars.positions import Solution
 # Against the median frame. Seeing that scatters by 20% passes the first once in 50,000 frames.
 MOST_WIDTH = 2.2
 MOST_ELONGATION = 1.5
+_DOUBLED = 0.3  # Of the stars. With two equal images, half of the bright sources have an echo on one side.
 _LONGER = 1.2  # Times the usual length, below which a star is not called trailed.
 _POINTLIKE = 0.1  # The share by which a single star may be wider than its frame's usual one, beside noise.
 _SIZED = 100.0  # The significance beyond which a width is no better known.
@@ -23,7 +24,7 @@ class StarShape(NamedTuple):
 
     fwhm: float
     elongation: float
-    echo: float = 0.0  # The distance at which they appear a second time, if they do.
+    echo: float = 0.0  # The share of them that appear a second time.
 
 
 def _shared_stretch(stretch: Array) -> float:
@@ -73,6 +74,6 @@ def fault(shape: StarShape, usual: StarShape, pixel: float) -> str | None:
         return f"trailed: stars {shape.elongation:.1f} times as long as wide"
     if shape.fwhm * pixel > MOST_WIDTH * usual.fwhm:
         return f"out of focus: FWHM {shape.fwhm:.1f} px, usually {usual.fwhm / pixel:.1f}"
-    if shape.echo and not usual.echo:
-        return f"trailed: stars doubled, {shape.echo:.0f} px apart"
+    if shape.echo > _DOUBLED + usual.echo:
+        return "trailed: every star is doubled"
     return None
