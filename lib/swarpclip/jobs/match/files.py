@@ -172,7 +172,9 @@ def find_inputs(arguments: Sequence[str], config: Config, wishes: Wishes) -> tup
     by_file: dict[str, list[Frame]] = {}
     for frame in frames:
         if any(other.image.hdu == frame.image.hdu for other in by_file.setdefault(frame.file, [])):
-            raise SwarpClipError(f"{frame.name}: listed more than once; give each frame once")
+            cube = "=" in frame.selector
+            advice = "planes of a cube would share one text header, so split it" if cube else "give each frame once"
+            raise SwarpClipError(f"{frame.name}: listed more than once; {advice}")
         by_file[frame.file].append(frame)
     files = {
         path: _head_file(path, targets[path], sources[own[0].file_index], own, wishes) for path, own in by_file.items()

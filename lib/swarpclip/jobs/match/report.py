@@ -36,6 +36,8 @@ class Matched:
 
     def name(self, index: int) -> str:
         frame = self.chips[index].frame
+        if "=" in frame.selector:  # A plane of a cube, which its HDU does not name.
+            return f"{frame.file}[{frame.selector}]"
         alone = self.files[frame.file].images == 1 and not frame.selector
         return frame.file if alone else f"{frame.file}[{frame.image.hdu}]"
 
