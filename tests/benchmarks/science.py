@@ -106,7 +106,7 @@ def kernels():
 
 
 def saao():
-    """The stack's brightest isolated stars against our PSFs, and against PSFEx's fit to the stack itself."""
+    """The stack's 20 brightest unsaturated stars against our PSFs, and against PSFEx's fit to the stack itself."""
     names = sorted((DATA / "saao-bulge-seeing").glob("*.fits"))
     columns = "XWIN_IMAGE YWIN_IMAGE X_IMAGE Y_IMAGE FLUX_APER(1) FLUXERR_APER(1) FLUX_RADIUS FLAGS ELONGATION SNR_WIN"
     Path("default.param").write_text("\n".join([*columns.split(), "VIGNET(35,35)"]))
@@ -122,22 +122,22 @@ def saao():
     )
     found, image, flags = fits.getdata("psfex.cat", 2), fits.getdata("coadd.fits"), fits.getdata("flags.fits")
     x, y, flux, stamps = found["XWIN_IMAGE"], found["YWIN_IMAGE"], found["FLUX_APER"].ravel(), []
-    for index in np.argsort(-flux)[:150]:
+    for index in np.argsort(-flux):
         column, row = int(x[index] - 0.5), int(y[index] - 0.5)
         here = np.s_[max(row - 10, 0) : row + 11, max(column - 10, 0) : column + 11]
-        alone = np.count_nonzero((np.hypot(x - x[index], y - y[index]) < 14) & (flux > 0.05 * flux[index])) == 1
-        if alone and image[here].shape == (21, 21) and not (flags[here] & 5).any():
-            stamps.append((float(x[index]), float(y[index]), image[here]))
+        if len(stamps) < 20 and image[here].shape == (21, 21) and not (flags[here] & 7).any():
+            with contextlib.suppress(galsim.GalSimHSMError):
+                science.shape_of(image[here])
+                stamps.append((float(x[index]), float(y[index]), image[here]))
     models = {
         f"exact, from the frames' {label}": swarpclip.read_stack_psf(f"{label}.psf") for label in ("models", "stars")
     }
     models |= {f"polynomial, from their {label}": swarpclip.read_psfex(f"{label}.psf") for label in ("models", "stars")}
     for label, model in (models | {"PSFEx on the stack": swarpclip.read_psfex("psfex.psf")}).items():
         found = science.shape_errors(stamps, model.at)
-        size, e1, e2 = np.median(found, axis=0)
-        print(
-            f"  {label:<32}{len(found):4} stars: size {size:+.2%} (rms {found[:, 0].std():.2%}), e {e1:+.4f} {e2:+.4f}"
-        )
+        median = np.median(found, axis=0)
+        scatter = 1.4826 * np.median(np.abs(found - median), axis=0)
+        print(f"  {label:<34}size, e1, e2: median {median.round(4)}, scatter {scatter.round(4)}")
 
 
 if __name__ == "__main__":

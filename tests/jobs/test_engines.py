@@ -98,6 +98,11 @@ def test_a_cluster_gives_the_same_even_when_a_worker_is_killed(names, cluster):
         assert (worker.poll() is not None) == doomed
         run("maskmap", "clipped.tab", "--scheduler", cluster.address)
         assert (products(), masks()) == expected
+    extras, sums = {f"-{kind}OUT_NAME": f"{kind}.fits" for kind in ("PSF", "RMS", "NOISE", "FLAG")}, []
+    for engine in ((), ("-SCHEDULER", cluster.address)):
+        run("swarp-clip", *names[:2], *(word for pair in extras.items() for word in pair), *engine)
+        sums.append([fits.getval(name, "DATASUM", int(name == "PSF.fits")) for name in extras.values()])
+    assert sums[0] == sums[1]
 
 
 def test_filtered_on_a_cluster_gives_the_same(names, cluster):

@@ -12,9 +12,10 @@ from swarpclip.frames.frame import Frame
 from swarpclip.frames.selection import images_of, is_auxiliary
 from swarpclip.frames.sources import UNKNOWN_SATURATION, detect, pixels
 from swarpclip.psf.model import PsfModel
-from swarpclip.psf.profile import FINE_STEP, UNDERSAMPLED, upsampled
+from swarpclip.psf.moments import matched_to_stars
+from swarpclip.psf.profile import FINE_STEP, UNDERSAMPLED, upsampled, without_pedestal
 from swarpclip.reporting import counted
-from swarpclip.stars.finding import stellar
+from swarpclip.stars.locus import on_locus
 
 FEWEST_STARS = 3
 
@@ -49,17 +50,19 @@ def fitted_model(frame: Frame) -> PsfModel | None:
     from swarpclip.psf.fitting import MOST_STARS, fit_psf
 
     found = detect(frame if frame.saturation_known else replace(frame, saturation=UNKNOWN_SATURATION))
-    stars = found.sources[stellar(found.sources, found.noise)][:MOST_STARS] if found else None
+    stars = found.sources[on_locus(found.sources, found.noise, frame.gain)][:MOST_STARS] if found else None
     if not found or not stars or len(stars) < FEWEST_STARS:
         return None
     sharp = bool(np.median(stars.fwhm) < UNDERSAMPLED)
-    fit = fit_psf(pixels(found.reader), stars, found.noise, frame.gain, np.eye(2), undersampled=sharp)
+    image = pixels(found.reader)
+    fit = fit_psf(image, stars, found.noise, frame.gain, np.eye(2), undersampled=sharp)
     if not (fit.fluxes > 0).all():
         return None
-    variables = tuple(replace(v, name=f"{v.name.upper()}_IMAGE", middle=v.middle + 1) for v in fit.model.variables)
-    model = replace(fit.model, variables=variables)
+    model = replace(fit.model, planes=without_pedestal(fit.model.planes))
     if fit.aliasing:
         planes = np.array([upsampled(plane) for plane in model.planes])
         planes[0] += fit.aliasing.detail
         model = replace(model, planes=planes, sampling=FINE_STEP)
-    return model
+    model = matched_to_stars(model, image, fit.stars, found.noise, frame.gain)
+    variables = tuple(replace(v, name=f"{v.name.upper()}_IMAGE", middle=v.middle + 1) for v in model.variables)
+    return replace(model, variables=variables)

@@ -69,9 +69,9 @@ def _exact_stamp(file: StackPsfFile, x: float, y: float) -> Doubles:
     (stamp, total), offset = np.zeros((2, *box.shape)), (x - 1 - column, y - 1 - row)
     for frame, weight in weights.items():
         if weight.any():
-            own, pattern = file.frame(frame).stamps(column, row, radius, [offset])
+            own, pattern = file.frame(frame).stamp(column, row, radius, offset)
             share = with_pattern(weight, pattern, box)
-            stamp += share * own[0]
+            stamp += share * own
             total += share
     return np.divide(stamp, total, out=stamp, where=total > 0)
 

@@ -77,6 +77,17 @@ def flux_within(image: Doubles, step: float, reach: float) -> float:
     return float(image[np.ix_(rows, columns)].sum()) * step**2
 
 
+def without_pedestal(planes: Doubles) -> Doubles:
+    """Square images less their level outside the circle that touches their sides, where they become 0.
+
+    In a crowded field the level around each star includes neighbours, which a fit to many stars rejects. That leaves
+    the fit on a negative pedestal, which can hold a fifth of its flux.
+    """
+    steps = np.linspace(-1, 1, planes.shape[-1])
+    rim = np.hypot(steps, steps[:, None]) > 1
+    return np.where(rim, 0, planes - np.median(planes[:, rim], axis=1)[:, None, None])
+
+
 def _filtered(image: Doubles, kernel: Doubles) -> Doubles:
     padded = np.pad(image, len(kernel) // 2, mode="reflect")
     for axis in (0, 1):

@@ -6,20 +6,20 @@ in the aperture.
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image
 from swarpclip.geometry.lattice import fill_areas
-from swarpclip.jit.lanes import LANES, whole_lanes
+from swarpclip.jit.lanes import whole_lanes
 from swarpclip.kernels import footprints as kernels
 from swarpclip.kernels.weights import least_in_footprint
-from swarpclip.stacking.footprints import drizzled, drop_patches, origin_of, patches
+from swarpclip.stacking.footprints import coefficients, drizzled, drop_patches, kernel_shape, origin_of, patches
 from swarpclip.stacking.resample import Filter, Reader, Resampling
 from swarpclip.workspace import work_array
 
-_PHASES = 1024
 _LAG_STEPS = 32  # To a pixel, in the kernel's autocorrelation.
 _DENSE = 0.25  # Pixels between samples, below which closer ones change nothing.
 _APERTURE = 8  # Frame pixels, or half output pixels if those are larger: the radius whose error is exact.
@@ -27,26 +27,12 @@ _BLOCK = 64  # Side of the squares of noise that have one seed.
 
 
 @functools.cache
-def _coefficients(kernel: Filter) -> Image:
-    """As [axis, phase, tap], for phases from 0 to 1 inclusive; see `resample._polynomials`."""
-    f = np.linspace(0, 1, _PHASES + 1)[:, None]
-    table, powers = np.zeros((2, _PHASES + 1, LANES), np.float32), (f - 0.5) ** np.arange(8)
-    for axis, taps in enumerate(kernel.taps):
-        terms = kernel.terms[axis, : taps // 2]
-        left = f * (1 - f) * (powers[:, ::2] @ terms[:, :4].T + powers[:, 1::2] @ terms[:, 4:].T)
-        left[:, -1:] += 1 - f
-        table[axis, :, :taps] = np.hstack([left, left[::-1, ::-1]]) if taps > 1 else 1
-    return table
-
-
-@functools.cache
 def _autocorrelation(kernel: Filter, axis: int) -> tuple[Doubles, Doubles]:
     """Lags in pixels, and the covariance at them of interpolated white noise, as a mean over phases."""
-    step = _PHASES // _LAG_STEPS
-    shape = _coefficients(kernel)[axis, step // 2 :: step, kernel.taps[axis] - 1 :: -1].T.ravel().astype(float)
+    shape = kernel_shape(kernel, axis, _LAG_STEPS)[1]
     return np.arange(-len(shape), len(shape) + 1) / _LAG_STEPS, np.pad(
         np.correlate(shape, shape, "full"), 1
-    ) / _LAG_STEPS
+    ) * _LAG_STEPS
 
 
 def _drop_covariances(pixfrac: float, steps: Doubles) -> tuple[Doubles, Doubles]:
@@ -129,7 +115,7 @@ def spread_noise(plan: Resampling, read: Reader, box: Box, areas: Image, excess:
         out = np.zeros((4, *patch.box.shape), np.float32)
         kernels.sum_variances(
             patch.x, patch.y, plan.limits, origin_of(plan.filter), (held.x0, held.y0), plan.oversampling,
-            plan.filter.taps[1], _coefficients(plan.filter), variance, weight, areas, shares,
+            plan.filter.taps[1], coefficients(plan.filter), variance, weight, areas, shares,
             np.empty(samples, np.int64), out,
         )  # fmt: skip
         sums[:, *patch.box.within(box)] = out
@@ -148,3 +134,22 @@ def white_noise(seed: tuple[int, ...], box: Box, out: Image) -> None:
         np.random.default_rng((*seed, block.x0, block.y0)).standard_normal(dtype=np.float32, out=noise)
         part = block.overlap(box)
         out[part.within(box)] = noise[part.within(block)]
+
+
+def neighbour_correlation(values: Image, weights: Image) -> float:
+    """Of the noise in adjacent pixels, less what chance allows; 0 for too few pixels.
+
+    It compares differences over one pixel with those over three, to which a sky and wide sources add little.
+    """
+    scaled, spreads = np.where(weights > 0, values.astype(float), np.nan), []
+    for lag in (1, 3):
+        steps = np.concatenate(
+            [((a[lag:] - a[:-lag]) * np.sqrt(w[lag:])).ravel() for a, w in ((scaled, weights), (scaled.T, weights.T))]
+        )
+        squares = np.square(steps[np.isfinite(steps)])
+        for _ in range(6):
+            squares = squares[squares <= 9 * squares.mean()] if squares.size else squares
+        if not squares.any():
+            return 0.0
+        spreads.append(float(squares.mean()))
+    return 1 - spreads[0] / spreads[1] - 6 / math.sqrt(squares.size)

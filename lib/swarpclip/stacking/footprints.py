@@ -1,5 +1,6 @@
 """The frame's pixels under each output pixel, for what goes along with the values: variances and flags."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from swarpclip.stacking import drizzle
 from swarpclip.stacking.resample import Filter, Resampling
 from swarpclip.workspace import work_array
 
+_PHASES = 1024
 _MOST_PIXELS = 1 << 20  # Of sub-samples, and of the frame, that are held at once.
 
 
@@ -22,6 +24,26 @@ class Patch(NamedTuple):
     x: Doubles
     y: Doubles
     window: Box
+
+
+@functools.cache
+def coefficients(kernel: Filter) -> Image:
+    """As [axis, phase, tap], for phases from 0 to 1 inclusive; see `resample._polynomials`."""
+    f = np.linspace(0, 1, _PHASES + 1)[:, None]
+    table, powers = np.zeros((2, _PHASES + 1, LANES), np.float32), (f - 0.5) ** np.arange(8)
+    for axis, taps in enumerate(kernel.taps):
+        terms = kernel.terms[axis, : taps // 2]
+        left = f * (1 - f) * (powers[:, ::2] @ terms[:, :4].T + powers[:, 1::2] @ terms[:, 4:].T)
+        left[:, -1:] += 1 - f
+        table[axis, :, :taps] = np.hstack([left, left[::-1, ::-1]]) if taps > 1 else 1
+    return table
+
+
+def kernel_shape(kernel: Filter, axis: int, count: int) -> tuple[Doubles, Doubles]:
+    """Offsets from a sample, `count` to a pixel, and the share that the frame has at each in the mean over phases."""
+    step, taps = _PHASES // count, kernel.taps[axis]
+    shares = coefficients(kernel)[axis, step // 2 :: step, taps - 1 :: -1].T.ravel().astype(float) / count
+    return taps / 2 - (np.arange(len(shares)) + 0.5) / count, shares
 
 
 def origin_of(kernel: Filter) -> Doubles:

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 import swarpclip
 from support import error_of, science
-from support.frames import tan_header, write_field, write_noise
+from support.frames import draw_stars, star_grid, tan_header, write_field, write_noise
 
 NAMES = {"rmsout_name": "rms.fits", "varout_name": "var.fits", "noiseout_name": "noise.fits"}
 
@@ -145,3 +145,25 @@ def test_a_second_stage_is_refused():
     (name,) = swarpclip.stack("f.fits", combine=False).resampled
     line = error_of("swarp-clip", name, "-RESAMPLE", "N", "-WEIGHT_TYPE", "MAP_WEIGHT", "-RMSOUT_NAME", "rms.fits")
     assert "f.resamp.fits: a resampled frame" in line
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ("none", None),
+        ("smoothed", "correlated by 0.2"),
+        ("vignetted", "noise varies by"),
+        ("map", "times what the map says"),
+        ("gain", "0.05 electrons"),
+    ],
+)
+def test_noise_that_is_not_as_assumed_is_reported(fault, words):
+    noise = np.random.default_rng(0).normal(0, 5, (256, 513))
+    noise = noise[:, 1:] + (fault == "smoothed") * noise[:, :-1]
+    noise *= np.linspace(1, 1.5 if fault == "vignetted" else 1, 512)
+    header = tan_header(noise.shape, GAIN=0.01 if fault == "gain" else 2.0)
+    stars = draw_stars(header, noise.shape, places := star_grid(header, noise.shape), [1e4] * len(places), 4)
+    fits.writeto("f.fits", np.rint(noise + stars + 100).astype("f4"), header)
+    fits.writeto("f.weight.fits", np.full(noise.shape, 4, "f4"))
+    result = swarpclip.stack("f.fits", rmsout_name="rms.fits", weight_type="MAP_RMS" if fault == "map" else "NONE")
+    assert [words in warning for warning in result.warnings] == [True] * bool(words), result.warnings

@@ -127,3 +127,46 @@ def test_the_kaiser_kernel_keeps_a_stars_size():
         result = swarpclip.stack("star.fits", resampling_type=kernel, subtract_back=False, **grid)
         changes[kernel] = abs(science.shape_of(fits.getdata(result.image))[0] / truth - 1)
     assert changes["KAISER4"] < 0.003 < 0.01 < changes["LANCZOS3"]
+
+
+@pytest.mark.parametrize(
+    ("stars", "galaxies", "faint", "size", "flux"), [(90, 120, 0, 0.005, 0.01), (90, 0, 4000, 0.015, 0.04)]
+)
+def test_a_fit_to_stars_follows_their_size_among_galaxies_and_in_a_crowd(stars, galaxies, faint, size, flux):
+    side, rng, steps = 500, np.random.default_rng(0), np.arange(-20, 21)
+
+    def source(x, y, extent=0.0):
+        square = (3.5 * (1 + 0.06 * x / side)) ** 2 + extent**2
+        radii = (steps + round(x) - x) ** 2 + (steps[:, None] + round(y) - y) ** 2
+        return (1 + 0.757 * radii / square) ** -4 * 3 * 0.757 / (np.pi * square)
+
+    image = np.full((side + 41, side + 41), 100.0)
+    extents = np.concatenate([np.zeros(stars + faint), rng.uniform(1, 4, galaxies)])
+    for index, ((x, y), extent) in enumerate(zip(rng.uniform(0, side, (len(extents), 2)), extents, strict=True)):
+        own = rng.uniform(200, 2000) if stars <= index < stars + faint else rng.uniform(3e4, 3e5)
+        image[round(y) : round(y) + 41, round(x) : round(x) + 41] += own * source(x, y, extent)
+    fits.writeto("f.fits", rng.poisson(image[20:-21, 20:-21]).astype("f4"), tan_header((side, side), GAIN=1.0))
+    fitted = swarpclip.read_stack_psf(swarpclip.stack("f.fits", resample=False, psfout_name="f.psf").psf)
+    for x in (120, 380):
+        found, truth = fitted.at(x + 1, 251, 41), source(x, 250)
+        assert science.shape_of(found)[0] == pytest.approx(science.shape_of(truth)[0], rel=size)
+        assert found.max() == pytest.approx(truth.max(), rel=flux)
+
+
+@pytest.mark.parametrize(
+    ("angle", "scale", "kernel", "tolerance"),
+    [(20, 0.5, "DRIZZLE", 0.02), (20, 2, "LANCZOS3", 0.004), (0, 1, "BILINEAR", 1e-3)],
+)
+def test_the_polynomial_is_the_mean_over_the_phases_that_the_frame_has(angle, scale, kernel, tolerance):
+    write_noise("f.fits", (200, 200), angle=angle, shift=(0.1, 0.2))
+    psfs.write_model("f.psf", psfs.chip(psfs.gaussian(2, 25, 0.5), 0.5))
+    grid = {
+        "pixelscale_type": "MANUAL",
+        "pixel_scale": science.PIXEL * scale,
+        "center_type": "MANUAL",
+        "image_size": 60,
+    }
+    swarpclip.stack("f.fits", psf_suffix=".psf", resampling_type=kernel, center=(150, 30), **grid | COMMON)
+    exact = swarpclip.read_stack_psf("coadd.psf")
+    mean = np.mean([exact.at(x, y, 7) for x in range(25, 37) for y in range(25, 36)], axis=0)
+    assert np.abs(swarpclip.read_psfex("coadd.psf").at(30, 30, 7) - mean).max() < tolerance * mean.max()

@@ -46,7 +46,6 @@ def _wcs_text(header: Mapping[str, cards.Value]) -> bytes:
 
 def _frame_table(index: int, name: str, psf: FramePsf) -> bytes:
     facts = [Card("FRAME", index, "Place among the frames, from 0"), Card("FILE", name)]
-    assert psf.shape is not None
     for axis in (0, 1):
         facts.append(Card(f"LENGTH{axis + 1}", psf.shape[1 - axis]))
         facts += [Card(f"TAPS{axis + 1}", psf.filter.taps[axis]), Card(f"OVERSAM{axis + 1}", psf.oversampling[axis])]

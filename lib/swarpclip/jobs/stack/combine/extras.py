@@ -11,6 +11,7 @@ from swarpclip.formats.fits.cards import Card
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.calibrate.layers import Layer
+from swarpclip.jobs.stack.calibrate.noise_checks import check_noise
 from swarpclip.jobs.stack.combine import errors, flagging
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.stacking.combine import Clipped, Combined
@@ -51,6 +52,9 @@ class Extras:
         layers: tuple[list[Layer], float],
         engine: Engine,
     ) -> "Extras":
+        if wanted & _ERRORS:
+            used = [(plan.frames[layer.index], calibrations[layer.index]) for layer in layers[0]]
+            check_noise(used, engine, sources=bool(wanted & {"rms", "variance"}))
         noises = errors.frame_noises(plan, calibrations, layers[0]) if wanted & _ERRORS else {}
         common = wanted, plan.method.combine, plan.method.clip.nsigma, layers[1], noises
         if "flags" not in wanted:

@@ -3,7 +3,6 @@
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.names import find_companion, stem
 from swarpclip.formats.swarp.config import Config
-from swarpclip.frames.consistency import is_stack
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import log, some
 
@@ -57,11 +56,4 @@ def check_extras(plan: Plan) -> None:
         log.warning(
             "RMSOUT_NAME: where drops leave gaps it overstates the errors of apertures, by 7% for four frames at "
             "PIXFRAC 0.6; measure them on NOISEOUT_NAME's image, or use PIXFRAC 1"
-        )
-    stacks = [frame.name for frame in plan.frames if is_stack(frame)]
-    if stacks and names.keys() & {"rms", "variance", "noise"}:
-        log.warning(
-            "%s: the errors take the pixels of a stack for independent, and will be too small for apertures; stack the "
-            "exposures in one run",
-            some(stacks),
         )

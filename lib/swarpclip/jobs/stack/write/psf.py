@@ -3,14 +3,12 @@
 import contextlib
 import os
 import shutil
-import statistics
 import tempfile
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from swarpclip.arrays import Doubles
+from swarpclip.arrays import Doubles, Image, Integers
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import psfex
 from swarpclip.formats.fits.cards import Card
@@ -28,13 +26,15 @@ from swarpclip.jobs.stack.combine.tiles import Tile
 from swarpclip.jobs.stack.plan.aligned import corner_on
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.psf.model import PsfModel
+from swarpclip.psf.polynomial import PolynomialFit, StampLayout, frame_terms
 from swarpclip.psf.profile import fwhm
-from swarpclip.psf.stacked import FramePsf, PolynomialFit, frame_terms, size_probes, stamp_layout
+from swarpclip.psf.stacked import FramePsf
 from swarpclip.reporting import log, progress, some
 from swarpclip.stacking.weight_cells import CELL, CELL_ROW
 from swarpclip.version import VERSION
 
 _CELLS, _PLACES = 400, 4000  # At most, and in all, at which the polynomial is fitted.
+_USE = np.dtype([("frame", "i4"), ("place", "i4"), ("share", "f4")])
 _NOTABLE = 0.004  # Of a PSF's size: what weak lensing with Hyper Suprime-Cam allows.
 
 
@@ -70,28 +70,25 @@ def frame_psfs(plan: Plan, layers: Sequence[Layer], engine: Engine) -> dict[int,
     return {layer.index: _frame_psf(plan, layer, model) for layer, model in zip(layers, models, strict=True) if model}
 
 
-def _places(file: StackPsfFile) -> tuple[Doubles, dict[int, tuple[list[int], list[float]]]]:
-    """Pixels all over the stack as rows of (x, y, weight); and by frame, those that it is used in and its shares."""
+def _places(file: StackPsfFile) -> tuple[Doubles, dict[int, tuple[Integers, Image]]]:
+    """Pixels all over the stack as (x, y, weight); and by frame, the numbers of those it is used in, and its shares."""
     spread = (np.arange(1, _CELLS + 1) * (5**0.5 - 1) / 2 % 1 * file.count).astype(int).tolist()
     cells = sorted({file.cell_of(number) for number in (spread if file.count > _CELLS else range(file.count))})
-    places: list[tuple[int, int, float]] = []
-    shares: dict[int, tuple[list[int], list[float]]] = defaultdict(lambda: ([], []))
+    places, uses, count = [np.empty((3, 0))], [np.empty(0, _USE)], 0
     for row, column in cells:
         frames, weights = file.cell((row, column))
-        pixels = np.random.default_rng((row, column)).integers(CELL, size=(_PLACES // len(cells), 2))
-        for x, y in pixels.tolist():
-            if total := weights[:, y, x].sum():
-                for frame, weight in zip(frames, weights[:, y, x].tolist(), strict=True):
-                    if weight:
-                        shares[frame][0].append(len(places))
-                        shares[frame][1].append(weight / total)
-                places.append((column * CELL + x, row * CELL + y, total))
-    return np.array(places, float), dict(sorted(shares.items()))
-
-
-def _terms(task: tuple[FramePsf, Doubles, Doubles, Doubles, tuple[int, int], float]) -> tuple[Doubles, Doubles]:
-    psf, x, y, solver, layout, width = task
-    return frame_terms(psf, x, y, solver, layout, size_probes(width, *layout))
+        x, y = np.random.default_rng((row, column)).integers(CELL, size=(2, _PLACES // len(cells)))
+        seen = weights[:, y, x].any(axis=0)
+        x, y, weights = x[seen], y[seen], weights[:, y[seen], x[seen]]
+        places.append(np.array([column * CELL + x, row * CELL + y, weights.sum(axis=0)]))
+        layer, place = np.nonzero(weights)
+        uses.append(np.empty(len(place), _USE))
+        uses[-1]["frame"], uses[-1]["place"] = np.array(frames, int)[layer], count + place
+        uses[-1]["share"], count = weights[layer, place] / places[-1][2, place], count + len(x)
+    joined = np.concatenate(uses)
+    joined = joined[np.argsort(joined["frame"], kind="stable")]
+    groups = np.split(joined, np.flatnonzero(np.diff(joined["frame"])) + 1) if count else []
+    return np.hstack(places), {int(own["frame"][0]): (own["place"], own["share"]) for own in groups}
 
 
 class PsfWriter:
@@ -101,7 +98,7 @@ class PsfWriter:
         self.plan, self.engine, self.psfs = plan, engine, frame_psfs(plan, layers, engine)
         extents = {layer.index: self._extent(layer) for layer in layers if layer.index in self.psfs}
         self.widths = {index: width for index, (width, _) in extents.items()}
-        self.layout, self.width = stamp_layout(list(extents.values())), statistics.median(self.widths.values())
+        self.layout = StampLayout.of(list(extents.values()))
 
     def _extent(self, layer: Layer) -> tuple[float, float]:
         psf, box = self.psfs[layer.index], layer.footprint
@@ -112,26 +109,26 @@ class PsfWriter:
     def _polynomial(self, file: StackPsfFile) -> tuple[PsfModel, float]:
         """The model, and the rms by which its size differs from that of the exact PSF."""
         places, shares = _places(file)
-        if not len(places):
+        if not shares:
             raise SwarpClipError("no frame with a PSF has a usable pixel on the output grid")
-        x, y, weight = places.T
+        x, y, weight = places
         sizes = np.zeros(len(x))
         for frame, (at, share) in shares.items():
-            sizes[at] += self.widths[frame] ** 2 * np.array(share)
+            sizes[at] += self.widths[frame] ** 2 * share
         # The deep parts of a stack are where its PSF is needed most.
         fit = PolynomialFit.over(x, y, weight**2, sizes)
         tasks = (
-            (self.psfs[frame], x[at], y[at], fit.solver[:, at] * share, self.layout, self.width)
+            (self.psfs[frame], x[at], y[at], fit.solver[:, at] * share, self.layout)
             for frame, (at, share) in shares.items()
         )
         planes, moments = np.zeros(1), np.zeros((len(x), 2))
-        results = progress(self.engine.map(_terms, tasks), len(shares), "stacking PSFs")
+        results = progress(self.engine.map(frame_terms, tasks), len(shares), "stacking PSFs")
         for (at, share), (own_planes, own_moments) in zip(shares.values(), results, strict=True):
             planes = planes + own_planes
-            moments[at] += own_moments * np.array(share)[:, None]
+            moments[at] += own_moments * share[:, None]
         fitted = fit.terms @ (fit.solver @ moments)
         misses = fitted[:, 0] / fitted[:, 1] / (moments[:, 0] / moments[:, 1]) - 1
-        model = PsfModel(planes, 1 / self.layout[1], fit.variables, fit.exponents)
+        model = PsfModel(*self.layout.stored(planes), fit.variables, fit.exponents)
         return model, float(np.sqrt(np.mean(misses**2)))
 
     def _model_table(self, file: StackPsfFile, name: str) -> bytes:
@@ -166,7 +163,7 @@ class PsfWriter:
                 with open(path, "w+b") as exact:
                     exact.write(primary)
                     frames = {index: (self.plan.frames[index].name, psf) for index, psf in self.psfs.items()}
-                    cells.write(exact, frames, self.layout[0])
+                    cells.write(exact, frames, self.layout.radius)
                     exact.flush()
                     table = self._model_table(StackPsfFile(path), name)
                     exact.seek(len(primary))
