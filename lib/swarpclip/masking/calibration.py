@@ -11,6 +11,7 @@ from swarpclip.masking.canvas import STRONG, WEAK, Outliers
 from swarpclip.masking.maps import Maps, middle, sample, scatter
 
 _USUAL_NOISE = 0.92  # Of interpolated pixels, over the nominal noise; the default counts are safe up to this.
+WHITE = 1.15  # Bins noisier than this show correlated pixels.
 _USUAL_CLUMP = 1.3  # Outliers that such noise brings at a time.
 _BLOCK = 16  # Bins along the side of the areas in which outliers are counted.
 _TAIL_RATE = 3e-5  # The share of pixels that noise may take for hits, each of which costs about 36 in the stack.

@@ -17,7 +17,7 @@ from swarpclip.masking.widths import brightest_peaks
 _VOICES = 3  # Witnesses for each cell: the middle one is right even if another was hit there too.
 _FITTED = 14  # Stars on which a kernel is measured, beside half as many of the cells in question.
 _PROBES = np.array([[4, 4, 12, 12], [4, 12, 4, 12]])[..., None]  # Pixels of a cell.
-_BATCH = 2048  # Cells.
+_BATCH = 1024  # Cells.
 _RING = 8 * AROUND
 LIGHT, RESIDUAL, ERROR, VOTES = range(4)
 

@@ -97,10 +97,9 @@ def _lines(values: Image, valid: Mask, in_table: InTable) -> Integers:
 
 
 def _extended(median: Picture, single: Integers, in_table: InTable) -> Integers:
-    values, valid = (
-        median.values[:, : median.shape[1]].clip(-_HARMFUL, _HARMFUL),
-        median.weights[:, : median.shape[1]] > 0,
-    )
+    """It uses up the median's values."""
+    values, valid = median.values[:, : median.shape[1]], median.weights[:, : median.shape[1]] > 0
+    values.clip(-_HARMFUL, _HARMFUL, out=values)
     values[single[1], single[0]] = 0
     patches = _patches(values, valid, median.unit, in_table)
     values[patches[1], patches[0]] = 0
@@ -120,7 +119,8 @@ def find_defects(median: Picture, places: Doubles, fwhm: float, in_table: InTabl
     x, y, level = x[order], y[order], level[order]
     fixed = _spikes(median, x, y, neighbour) & (neighbour > 0)
     if apart:
-        fixed |= np.abs(level) - 2 * in_table(x, y)[0] > _HARMFUL
+        light = in_table(x, y)[0]  # The wings of stars may cross in the median, even in a single pixel.
+        fixed = (fixed & (np.abs(level) > light / 3)) | (np.abs(level) - 2 * light > _HARMFUL)
     found = np.array([x, y])[:, fixed]
     patches = _extended(median, found, in_table) if apart else found[:, :0]
     x, y = np.hstack([found, patches]).astype(np.int32)

@@ -28,7 +28,6 @@ from swarpclip.masking.widths import USUAL_FWHM
 _FEWEST_BINS = 400  # That give any statistics.
 _BORDER = 3  # Pixels at a frame's edge, which interpolation leaves out of the comparison.
 _IN_PAIRS = 0.76  # Of the threshold. Noise takes two neighbours beyond this less often than one beyond all of it.
-_WHITE = 1.15  # Bins noisier than this show correlated pixels.
 _SHOWN = 1.5  # Sigma.
 _LEAST_NOISE = 0.9  # Of the binned residuals, whatever is measured.
 
@@ -85,7 +84,7 @@ def _tail_factors(picture: Picture, stars: Starlight, warp: Warp) -> tuple[float
 def _compare(
     evidence: Evidence, own: OwnPixels, stars: Starlight, lit: Integers, edge: Integers, least: float
 ) -> tuple[Comparison, Integers]:
-    """Predict the `edge` pixels and those of `lit` that may be hits. Also returns the sharp ones without a witness."""
+    """Predict the `edge` pixels and those of `lit` that may be hits. Also returns those that no witness can judge."""
     picture, maps, warp, listed = own.picture, evidence.maps, evidence.warp, evidence.outliers
     strong = _bins_with(listed.bin[np.abs(listed.nsigma) > least - 1], maps)
     doubtful = hits.worth_predicting(picture, lit, strong.take(warp.bins_of(*lit)), maps.shot)
@@ -93,7 +92,8 @@ def _compare(
     # Bad columns that all frames share blind the witnesses.
     blind = (widen(maps.depth > 1, 2) & ~stars.saturated).take(warp.bins_of(*doubtful))
     unheard = np.hstack([edge, doubtful[:, blind & ~_at_border(doubtful[0], doubtful[1], picture.shape)]])
-    return compared, unheard[:, ~(compared.predicted(*unheard)[VOTES] > 0)]
+    beyond_stars = picture.at(*unheard)[0] > stars.allowance.take(warp.bins_of(*unheard))
+    return compared, unheard[:, beyond_stars & ~(compared.predicted(*unheard)[VOTES] > 0)]
 
 
 def _at_border(x: Integers, y: Integers, shape: tuple[int, int]) -> Mask:
@@ -108,8 +108,8 @@ def _search_pixels(
     filters: list[BoxFilter],
     noise: float,
     method: MaskMethod,
-) -> Outliers:
-    """Paint the hits, and return them."""
+) -> tuple[Outliers, Comparison]:
+    """Paint the hits, and return them with what they were found in."""
     picture, warp, listed, least = own.picture, evidence.warp, evidence.outliers, min(rule.nsigma for rule in filters)
     above, below = _tail_factors(picture, stars, warp) if method.calibrate else (1.0, 1.0)
     suspects = np.array(picture.beyond(_IN_PAIRS * least * above, least * below))
@@ -119,13 +119,13 @@ def _search_pixels(
     found = hits.significant(
         compared, suspects[:, ~lit], least, widen(_bins_with(listed.bin[listed.nsigma < 0], evidence.maps))
     )
-    if method.grow and noise < _WHITE:
+    if method.grow and noise < calibration.WHITE:
         found = found.joined(hits.in_pairs(compared, suspects[:, ~lit], _IN_PAIRS * 2**0.5 * least * above))
     found.nsigma[:] /= np.where(found.nsigma > 0, above, below)
     found = found[(method.borders | ~_at_border(found.x, found.y, picture.shape)) & (np.abs(found.nsigma) > least)]
     hits.paint_hits(canvas, compared, found, filters, above if method.grow else math.inf)
-    paint_discs(canvas, sharper_than_stars(picture, unheard, own.fwhm, above), 1.5, Kind.COMPACT)
-    return found
+    paint_discs(canvas, sharper_than_stars(picture, unheard, own.fwhm, above), 1, Kind.COMPACT)
+    return found, compared
 
 
 def _field(maps: Maps, stars: Starlight | None, noise: float, settled: Mask, method: MaskMethod) -> Field:
@@ -168,6 +168,15 @@ def _settled(canvas: Array, outliers: Outliers, own_hits: Outliers, maps: Maps) 
     judged = outliers.bin[(np.abs(outliers.nsigma) > STRONG) | covered(canvas, outliers)]
     settled = painting.small_groups(_bins_with(np.append(judged, own_hits.bin), maps))
     return settled | (widen(settled) & (maps.depth <= 2))  # There the other frame's hit shows in full.
+
+
+def _confirmed(outliers: Outliers, compared: Comparison, settled: Mask) -> Outliers:
+    """Beside a hit or on a star, only those that the frame's own pixel shows: not ringing, an echo or the PSF."""
+    doubted = np.flatnonzero((widen(settled) | compared.stars.starlit).take(outliers.bin) & (outliers.nsigma != 0))
+    own = hits.in_chunks(compared.nsigma, outliers.x[doubted], outliers.y[doubted])
+    nsigma = outliers.nsigma.copy()
+    nsigma[doubted[np.sign(nsigma[doubted]) * own < _SHOWN]] = 0
+    return replace(outliers, nsigma=nsigma)
 
 
 def _compact_from_list(canvas: Array, evidence: Evidence, filters: list[BoxFilter], method: MaskMethod) -> Mask:
@@ -217,13 +226,10 @@ def detect(canvas: Array, evidence: Evidence, method: MaskMethod) -> Findings:
     if own and stars:
         _paint_known(canvas, evidence, own)
     if own and stars and compact:
-        own_hits = _search_pixels(canvas, evidence, own, stars, compact, found.noise, method)
+        own_hits, compared = _search_pixels(canvas, evidence, own, stars, compact, found.noise, method)
         settled = _settled(canvas, outliers, own_hits, maps)
-        # Around them, an outlier that the frame's own pixel does not show is ringing, or another frame's hit.
-        around = np.flatnonzero(widen(settled).take(outliers.bin))
-        light, noise = own.picture.at(outliers.x[around], outliers.y[around])
-        outliers.nsigma[around[~(np.sign(outliers.nsigma[around]) * light > _SHOWN * noise)]] = 0
-        found = replace(found, outliers=own_hits.joined(outliers))
+        evidence = replace(evidence, outliers=_confirmed(outliers, compared, settled))
+        found = replace(found, outliers=own_hits.joined(evidence.outliers))
     else:
         settled = _compact_from_list(canvas, evidence, compact, method)
     if enough and (method.tracks or method.diffuse):

@@ -8,10 +8,10 @@ from swarpclip.arrays import Array, Image, Integers, Mask
 from swarpclip.masking.canvas import label
 from swarpclip.masking.maps import Field, Maps, gaussian, is_echo, middle, sample, scatter, smooth, widen
 
-SCALES = (1.4, 2.5, 4.5)  # Sigma, in bins.
-_SEED = 5.3  # Significance that starts a region,
-_WING = 4.0  # that starts one beside an artifact found before,
-_EDGE = 2.0  # and down to which a region extends.
+# Sigma in bins, with the significance that starts a region; the coarsest scale gives noise the fewest chances.
+_SCALES = {1.4: 6.0, 2.5: 6.0, 4.5: 5.3}
+_WING = 4.0  # Significance that starts one beside an artifact found before,
+_EDGE = 1.9  # and down to which a region extends.
 _CLIP = 4.0
 # In sigma of a pixel. The sky model sinks around every large artifact, so only a deep hollow is one itself.
 _FAINTEST = {1: 0.06, -1: 0.35}
@@ -44,12 +44,12 @@ def members(labels: Integers, chosen: Integers) -> list[tuple[Integers, Integers
 
 
 def _search(field: Field, maps: Maps, found: Array, scale: float, *, grow: bool, calibrate: bool) -> None:
-    taps, weight = gaussian(scale), field.weight
+    taps, weight, seed = gaussian(scale), field.weight, _SCALES[scale]
     cover = smooth(weight, taps) + np.float32(1e-3)
     mean = smooth(weight * np.clip(field.residual, -_CLIP, _CLIP), taps) / cover
     error = np.square(taps).sum() / np.sqrt(cover)
     measured = max(scatter(sample(mean / error, weight > 0.5)), 1) if calibrate else 1
-    ceiling = np.maximum(error * np.float32(min(measured, 1.5)), np.float32(_CERTAIN / field.sigma / _SEED))
+    ceiling = np.maximum(error * np.float32(min(measured, 1.5)), np.float32(_CERTAIN / field.sigma / seed))
     error = np.minimum(error * np.float32(measured), ceiling)
     allowed: Image | None = None
     for sign in (1, -1):
@@ -59,12 +59,12 @@ def _search(field: Field, maps: Maps, found: Array, scale: float, *, grow: bool,
         allowed = smooth(weight * field.allowance, taps) / cover if allowed is None else allowed
         beside = widen(found == sign, math.ceil(scale)) if grow else False
         seeds = level - allowed - field.sky_doubt > np.maximum(
-            np.where(beside, np.float32(_WING), np.float32(_SEED)) * error, faintest
+            np.where(beside, np.float32(_WING), np.float32(seed)) * error, faintest
         )
         seeds &= weight > 0.5
         if not seeds.any():
             continue
-        edge = _EDGE if grow else _SEED / 2
+        edge = _EDGE if grow else seed / 2
         labels, _ = label((level - allowed / 2 > np.maximum(edge * error, faintest / 2)) & (maps.depth > 0))
         for rows, columns in members(labels, np.flatnonzero(np.bincount(labels[seeds]))):
             if not is_echo(maps, weight, rows, columns):
@@ -94,7 +94,7 @@ def _stranded(masked: Mask, valid: Mask) -> Mask:
 def find_diffuse(field: Field, maps: Maps, known: Array, *, grow: bool, calibrate: bool) -> Array:
     """The sign of the artifact in each bin, or 0. `known` is the same for the artifacts whose wings may show."""
     weight, found = np.square(field.weight), known.copy()
-    for scale in SCALES:
+    for scale in _SCALES:
         _search(field, maps, found, scale, grow=grow, calibrate=calibrate)
     found[known != 0] = 0
     for sign in (1, -1):

@@ -1,13 +1,14 @@
 """Find hits and dead pixels in a frame's own pixels, and mask them with what they spill into."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from swarpclip.arrays import Array, Image, Integers, Mask
 from swarpclip.masking import boxes
-from swarpclip.masking.canvas import WEAK, Kind, Outliers, paint_discs
+from swarpclip.masking.canvas import Kind, Outliers, paint_discs
 from swarpclip.masking.comparison import ERROR, RESIDUAL, Comparison
 from swarpclip.masking.picture import AROUND, BESIDE, Picture, spikes
 from swarpclip.masking.stars import PIXEL_OVER_BIN
@@ -22,6 +23,7 @@ _ROUGH = 7.0  # Sigma of a pixel, which is 3.6 sigma of `Picture.roughness`.
 _SLIGHT = 0.05  # The share of the starlight below which no hit could be told.
 _SPILL = 2.0  # Significance from which a pixel beside a hit belongs to it.
 _LONGEST = 16  # Pixels that a hit is followed through such ones.
+_WINGS = 3.0  # Pixels.
 _CHUNK = 1 << 14
 
 
@@ -73,30 +75,34 @@ def _as_outliers(found: Comparison, x: Integers, y: Integers, nsigma: Image) -> 
     return Outliers(x.astype(np.int32), y.astype(np.int32), bins, nsigma, nothing, np.zeros_like(x), nothing + 0j)
 
 
+def in_chunks(measure: Callable[[Integers, Integers], Image], x: Integers, y: Integers) -> Image:
+    """Bounds the memory that the pixels' surroundings take."""
+    parts = [measure(x[start : start + _CHUNK], y[start : start + _CHUNK]) for start in range(0, len(x), _CHUNK)]
+    return np.concatenate([np.empty(0, np.float32), *parts], dtype=np.float32)
+
+
 def significant(found: Comparison, suspects: Integers, nsigma: float, lower: Mask) -> Outliers:
     """The pixels beyond `nsigma`. On blank sky a deficit counts only in the bins `lower`: all frames may share it."""
     width = found.picture.shape[1]
     y, x = np.divmod(np.unique(np.hstack([suspects, found.unexpected(nsigma)]).T @ [1, width]), width)
-    bins, values = found.warp.bins_of(x, y), np.zeros(len(x), np.float32)
-    for start in range(0, len(x), _CHUNK):
-        values[start : start + _CHUNK] = found.nsigma(x[start : start + _CHUNK], y[start : start + _CHUNK])
+    bins, values = found.warp.bins_of(x, y), in_chunks(found.nsigma, x, y)
     lit = np.flatnonzero(found.stars.starlit.take(bins) & (np.abs(values) > nsigma))
-    for start in range(0, len(lit), _CHUNK):
-        part = lit[start : start + _CHUNK]
-        values[part] = _on_stars(found, x[part], y[part])
+    values[lit] = in_chunks(functools.partial(_on_stars, found), x[lit], y[lit])
     values[(values < 0) & ~found.stars.starlit.take(bins) & ~lower.take(bins)] = 0
     return _as_outliers(found, x, y, values)[np.abs(values) > nsigma]
 
 
 def in_pairs(found: Comparison, suspects: Integers, least: float) -> Outliers:
     """Pixels of blank sky that are beyond `least` together with a neighbour, as in a faint cosmic ray."""
+
+    def together(x: Integers, y: Integers) -> Image:
+        light, noise = found.picture.at(x + AROUND[0], y + AROUND[1])
+        alone = found.nsigma(x, y)
+        return (alone + np.minimum(np.nan_to_num(light / noise).max(axis=0), alone)) / np.float32(2**0.5)
+
     x, y = suspects[:, found.picture.at(*suspects)[0] > 0]
-    light, noise = found.picture.at(x + AROUND[0], y + AROUND[1])
-    beside = np.nan_to_num(light / noise).max(axis=0, initial=0)
-    x, y, beside = (each[beside > least / 2] for each in (x, y, beside))
-    alone = found.nsigma(x, y)
-    together = (alone + np.minimum(beside, alone)) / np.float32(2**0.5)
-    return _as_outliers(found, x, y, together)[together > least]
+    nsigma = in_chunks(together, x, y)
+    return _as_outliers(found, x, y, nsigma)[nsigma > least]
 
 
 def is_single(rule: BoxFilter) -> bool:
@@ -124,10 +130,11 @@ def paint_hits(canvas: Array, found: Comparison, hits: Outliers, filters: Sequen
     """`spill` is the factor by which the noise's tail exceeds a Gaussian's, or infinite to mask the hits alone."""
     seeds = hits[np.abs(hits.nsigma) > min((rule.nsigma for rule in filters if is_single(rule)), default=math.inf)]
     canvas[seeds.y, seeds.x] = Kind.COMPACT
-    if spill < math.inf:
-        seeds = seeds[seeds.nsigma > 0]
-        x, y = _spill(canvas, found, seeds.x.astype(int), seeds.y.astype(int), _SPILL * spill)
+    bright = np.array([seeds.x, seeds.y], int)[:, seeds.nsigma > 0]
+    for start in range(0, bright.shape[1], _CHUNK) if spill < math.inf else ():
+        x, y = bright[:, start : start + _CHUNK]
+        x, y = _spill(canvas, found, x, y, _SPILL * spill)
         # What has an inside came through the optics, like an asteroid, and has wings below the noise.
         around = canvas[(y + AROUND[1]).clip(0, canvas.shape[0] - 1), (x + AROUND[0]).clip(0, canvas.shape[1] - 1)]
-        paint_discs(canvas, np.array([x, y])[:, around.all(axis=0)], WEAK + 0.5, Kind.COMPACT)
+        paint_discs(canvas, np.array([x, y])[:, around.all(axis=0)], _WINGS, Kind.COMPACT)
     boxes.apply_filters(canvas, hits, [rule for rule in filters if not is_single(rule)], 1.0, independent=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swarpclip.arrays import Array, Image, Integers
+from swarpclip.arrays import Array, Integers
 from swarpclip.masking.picture import Picture
 
 _REACH = 3
@@ -11,27 +11,28 @@ _OVER_STARS = 1.6
 _NSIGMA = 8
 
 
-def _at(image: Image, x: Array, y: Array) -> Array:
-    return image[y.clip(0, image.shape[0] - 1), x.clip(0, image.shape[1] - 1)].astype(float)
+def _at(picture: Picture, x: Array, y: Array) -> Array:
+    """NaN for a bad pixel; the edges repeat."""
+    return picture.at(x.clip(0, picture.shape[1] - 1), y.clip(0, picture.shape[0] - 1))[0].astype(float)
 
 
-def _spike(image: Image, x: Integers, y: Integers) -> Array:
+def _spike(picture: Picture, x: Integers, y: Integers) -> Array:
     """How far pixels stand above both neighbours along one axis."""
-    value, spikes = _at(image, x, y), []
+    value, spikes = _at(picture, x, y), []
     for dx, dy in ((1, 0), (0, 1)):
-        before, after = value - _at(image, x - dx, y - dy), value - _at(image, x + dx, y + dy)
+        before, after = value - _at(picture, x - dx, y - dy), value - _at(picture, x + dx, y + dy)
         spikes.append(np.minimum((before + after) / 2, 4 * np.minimum(before, after)))
         # The outermost pixels have one neighbour. Unlike a hit, a star beyond the edge goes on falling inward.
-        place, last = (x, image.shape[1] - 1) if dx else (y, image.shape[0] - 1)
+        place, last = (x, picture.shape[1] - 1) if dx else (y, picture.shape[0] - 1)
         inward = (place == 0).astype(int) - (place == last)
-        first, second = (_at(image, x + k * inward * dx, y + k * inward * dy) for k in (1, 2))
+        first, second = (_at(picture, x + k * inward * dx, y + k * inward * dy) for k in (1, 2))
         spikes.append((value - first) * (value - first > 5 * np.abs(first - second)))
-    return np.max(spikes, axis=0)
+    return np.fmax.reduce(spikes, axis=0)
 
 
-def _height(image: Image, x: Integers, y: Integers) -> Array:
-    around = [_at(image, x + dx, y + dy) for dx in (-_REACH, 0, _REACH) for dy in (-_REACH, 0, _REACH)]
-    return _at(image, x, y) - np.min(around, axis=0)
+def _height(picture: Picture, x: Integers, y: Integers) -> Array:
+    around = [_at(picture, x + dx, y + dy) for dx in (-_REACH, 0, _REACH) for dy in (-_REACH, 0, _REACH)]
+    return _at(picture, x, y) - np.fmin.reduce(around, axis=0)
 
 
 def border(shape: tuple[int, int], rim: int) -> Integers:
@@ -46,8 +47,8 @@ def border(shape: tuple[int, int], rim: int) -> Integers:
 
 def sharper_than_stars(picture: Picture, pixels: Integers, fwhm: float, tail: float) -> Integers:
     """Those of some pixels. The stars' FWHM is 0 if unknown; the noise's `tail` exceeds a Gaussian's by that factor."""
-    image, (light, noise) = picture.values[:, : picture.shape[1]], picture.at(*pixels)
+    light, noise = picture.at(*pixels)
     high = light > _NSIGMA / 2 * noise
     (x, y), noise = pixels[:, high], noise[high]
-    spike, limit = _spike(image, x, y), max(_LEAST, _OVER_STARS * (1 - 0.5 ** (4 / fwhm**2)) if fwhm else 0)
-    return np.array([x, y])[:, (spike > _NSIGMA * tail * picture.unit * noise) & (spike > limit * _height(image, x, y))]
+    spike, limit = _spike(picture, x, y), max(_LEAST, _OVER_STARS * (1 - 0.5 ** (4 / fwhm**2)) if fwhm else 0)
+    return np.array([x, y])[:, (spike > _NSIGMA * tail * noise) & (spike > limit * _height(picture, x, y))]

@@ -27,7 +27,8 @@ _FIT_BINS = 2000  # Of each term.
 _PHOTOMETRY = 0.1  # The share of its light by which any source may differ between frames.
 _ALLOWED = 2.5  # Times the measured error.
 PIXEL_OVER_BIN = 3.0  # The largest residual that a star leaves in a bin, over its mean.
-_PAIRED = 4.0  # Makes the allowance in a star's own bin about half its height.
+_OFF_SCALE = 5e4  # The table's residuals end just above this.
+_UNMEASURED = 4.0  # Makes the allowance in a star's own bin about half its height.
 _NEAR_SATURATION = 0.7
 
 
@@ -94,9 +95,10 @@ def find_starlight(maps: Maps, noise: float, scale: float) -> Starlight:
     allowance = _ALLOWED * _bin_error(maps, light, height, max(noise, 0.5)) + _PHOTOMETRY * light
     saturated = maps.peak > _NEAR_SATURATION * maps.saturation
     allowance = np.maximum(allowance, smooth(saturated * maps.peak, gaussian(0.6)))
-    if (paired := (height > 0) & (widen(maps.depth, 1, np.minimum) <= 2)).any():
-        # Against one frame a star may do what it does nowhere else, and a wrong mask would leave no data.
-        allowance = np.maximum(allowance, _PAIRED * smooth(height * paired, gaussian(1.2)))
+    # Against one frame a star may do what it does nowhere else, and a wrong mask would leave no data.
+    unmeasured = (height > 0) & widen((maps.depth <= 2) | (np.abs(maps.residual) > _OFF_SCALE))
+    if unmeasured.any():
+        allowance = np.maximum(allowance, _UNMEASURED * smooth(height * unmeasured, gaussian(1.2)))
     # Large output pixels dilute a star, and a table may overstate the noise.
     sharper = _SHARPER * max(scale / 1.5, 1) ** 2 / min(max(noise / 0.7, 1e-6), 1)
     faint = np.maximum(maps.peak - np.float32(sky + min(floor, most)), 0) * np.float32(sharper)

@@ -7,6 +7,8 @@ from swarpclip.arrays import Array, Image
 _FREEDOM = 4  # Of the Student distribution that is fitted, whose tails leave artifacts little say.
 _OVER_STUDENT = 1.44  # The variance of Gaussian values, over the squared scale of that fit to them.
 _ROUNDS = 16
+_WILDEST = 1e4  # A squared residual over its variance, beyond which all count alike.
+_LEAST = 1e-8  # Of a factor, over its start.
 
 
 def fit_variance(residuals: Array, terms: Array, start: Array) -> Image:
@@ -18,7 +20,8 @@ def fit_variance(residuals: Array, terms: Array, start: Array) -> Image:
     factors, squares = np.array(start, np.float32), np.square(residuals, dtype=np.float32)
     for _ in range(_ROUNDS):
         inverse = 1 / (factors @ terms)
-        ratios = squares * inverse
+        ratios = np.minimum(squares, _WILDEST / inverse) * inverse
         seen, expected = terms @ (inverse * ratios * (_FREEDOM + 1) / (_FREEDOM + ratios)), terms @ inverse
         factors *= ((seen * factors + 1) / (expected * factors + 1)) ** 1.5  # The ones stand for a single prior value.
+        factors = np.maximum(factors, _LEAST * start, dtype=np.float32)
     return factors * np.float32(_OVER_STUDENT)

@@ -9,7 +9,7 @@ REACH = 12  # Of a stamp, in pixels.
 USUAL_FWHM = 4.0  # Pixels, where no star shows it.
 _RADII = (3, 6, REACH)
 _NARROWEST = 1.3  # FWHM of a hot pixel by this measure, with a margin.
-_PILE = 3  # Pixels with the very same, highest value,
+_PILE = 5  # Pixels of a star with the very same, highest value, one more than symmetry can give,
 _LEVELS = 200  # among at least so many different ones, which sky of a few counts does not have.
 
 
@@ -42,11 +42,12 @@ def star_width(stamps: Image, ceiling: float, search: int) -> float:
 
 def saturation_level(stamps: Image, stated: float) -> float:
     """A `stated` level, unless the stars go far beyond it; else infinite."""
-    return np.inf if np.count_nonzero(stamps > 1.5 * stated) > 3 * _PILE else stated
+    return np.inf if np.count_nonzero(stamps > 1.5 * stated) > 2 * _PILE else stated
 
 
 def pile_level(stamps: Image) -> float:
     """The highest value, if pixels pile up at it; else infinite."""
     values = stamps[np.isfinite(stamps)]
     top = float(values.max(initial=-np.inf))
-    return top if np.count_nonzero(values == top) >= _PILE and np.unique(values).size >= _LEVELS else np.inf
+    piled = np.count_nonzero(stamps == top, axis=(1, 2)).max(initial=0) >= _PILE  # Stamps may overlap.
+    return top if piled and np.unique(values).size >= _LEVELS else np.inf

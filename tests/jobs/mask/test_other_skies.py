@@ -40,6 +40,16 @@ def test_fields_without_artifacts_keep_their_stars_and_sky(name):
     assert sky.cores(mask).mean() < 0.01
 
 
+def test_stars_of_a_million_sigma_and_scattered_bad_pixels_leave_the_stars_alone():
+    sky = Sky(frames=5, shape=(200, 220), stars=12, scatter=0.05, beta=20, peaks=(10, 1e7), saturation=1e9).write()
+    for index, name in enumerate(sky.names):
+        with fits.open(name, mode="update") as hdus:
+            hdus[0].header["GAIN"] = 0
+            hdus[0].data[:100][np.random.default_rng(index).random((100, 220)) < 0.02] = np.nan
+    sky.stack()
+    assert not sky.cores(masked(), 0).any()
+
+
 def test_trusting_the_nominal_noise_masks_correlated_sky():
     Sky(correlation=1.2).write().stack()
     assert masked(calibrate=False).mean() > 0.02

@@ -53,16 +53,22 @@ def _scale(look: Look) -> tuple[float, float]:
 
 
 def _median(looks: Sequence[Look]) -> tuple[Image, Image]:
-    """Of the frames on their own pixels, in units of their noise; and its weight, which is 0 where few have data."""
+    """Of the frames on their own pixels, in units of their noise; and its weight, which is 0 where few have data.
+
+    A missing pixel counts as sky, or else two frames' stars could make a spike there.
+    """
     whole, scales = Box.of_shape(looks[0].record.shape), [_scale(look) for look in looks]
     median, weight = work_array("whole frame", (2, whole.height, whole_lanes(whole.width)))
     for strip in whole.tiles(whole.width, max(_STRIP // whole.width, 1)):
-        values, weights = work_array("detector layers", (2, len(looks), strip.height, median.shape[1]))
-        for layer, (look, (level, noise)) in enumerate(zip(looks, scales, strict=True)):
-            pixels, weights[layer], _ = replace(look.reader, weight=None, weight_type="NONE", mask=None).read(strip)
-            np.multiply(np.subtract(pixels, np.float32(level), out=pixels), np.float32(1 / noise), out=values[layer])
-        found = combine.median(values, weights)
-        median[strip.y0 : strip.y1], weight[strip.y0 : strip.y1] = found.image, found.depth >= FEWEST
+        values, ones = work_array("detector layers", (2, len(looks), strip.height, median.shape[1]))
+        present = np.zeros(values.shape[1:], np.float32)
+        for layer, look, (level, noise) in zip(values, looks, scales, strict=True):
+            pixels, usable, _ = replace(look.reader, weight=None, weight_type="NONE", mask=None, flags=None).read(strip)
+            present += usable
+            usable *= np.float32(1 / noise)
+            np.multiply(np.subtract(pixels, np.float32(level), out=pixels), usable, out=layer)
+        ones.fill(1)
+        median[strip.y0 : strip.y1], weight[strip.y0 : strip.y1] = combine.median(values, ones).image, present >= FEWEST
     median[:, whole.width :] = weight[:, whole.width :] = 0
     return median, weight
 
