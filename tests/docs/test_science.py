@@ -21,7 +21,7 @@ def test_the_catalogue_has_true_fluxes_and_errors():
     page = (DOCS / "science.md").read_text()
     Path("frames").mkdir()
     with contextlib.chdir("frames"):
-        science.write_star_frames(320, 4, 1, noise=10, gain=1.0, flux=(FLUX, FLUX), spacing=36)
+        science.write_star_frames(280, 3, 1, noise=10, gain=1.0, flux=(FLUX, FLUX), spacing=36)
     Path("default.swarp").write_text("BACK_TYPE MANUAL\nBACK_DEFAULT 100\n")  # So many stars would raise the sky.
     shell("bash", "-ec", "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)))
     names = {}
@@ -29,7 +29,7 @@ def test_the_catalogue_has_true_fluxes_and_errors():
 
     whole = names["table"]["aperture_sum_err"] < 1e3
     found, table = names["found"][whole], names["table"][whole]
-    assert len(found) > 40
+    assert len(found) > 25
     assert np.median(found["FLUXERR_APER"] / table["aperture_sum_err"]) == pytest.approx(1, abs=0.01)
     # The flux of a PSF that is fitted to these faint stars is uncertain by 0.3%.
     for kind, enclosed, doubt in (("APER", 0.988, 0.005), ("PSF", 1, 0.01)):

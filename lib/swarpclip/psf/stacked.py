@@ -75,10 +75,10 @@ class FramePsf:
         return place, steps, image * abs(np.linalg.det(steps)) / (image.sum() * self.model.sampling**2)
 
     def extent(self, x: int, y: int) -> tuple[float, float]:
-        """Its FWHM and the radius of its model near an output pixel, in output pixels."""
+        """Its least FWHM and the largest radius of its model near an output pixel, in output pixels."""
         _, steps, image = self._local(x, y)
-        step = self.model.sampling / math.sqrt(abs(np.linalg.det(steps)))
-        return step * fwhm(image), step * (max(image.shape) // 2)
+        longest, shortest = np.linalg.svd(steps / self.model.sampling, compute_uv=False).tolist()
+        return fwhm(image) / longest, (max(image.shape) // 2) / shortest
 
     def stamp(self, x: int, y: int, radius: int, offset: Sequence[float], *, edges: bool = True) -> Doubles:
         """The output pixels around (x, y) for a star of unit flux at an offset from it, and their relative weights.

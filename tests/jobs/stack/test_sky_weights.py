@@ -37,10 +37,13 @@ def flux(image):
     return image[30:91, 30:91].sum() / STARS[60, 60]
 
 
-@pytest.mark.parametrize("kind", MAPS)
 @pytest.mark.parametrize(
-    "variance_of",
-    [lambda truth, _: truth / GAIN, lambda _, image: image / GAIN, lambda _, image: image / GAIN + (0.01 * image) ** 2],
+    ("kind", "variance_of"),
+    [
+        ("MAP_VARIANCE", lambda truth, _: truth / GAIN),
+        ("MAP_WEIGHT", lambda _, image: image / GAIN),
+        ("MAP_RMS", lambda _, image: image / GAIN + (0.01 * image) ** 2),
+    ],
     ids=["model", "data", "flat error"],
 )
 def test_bright_stars_keep_their_flux_or_the_run_warns(kind, variance_of):

@@ -11,7 +11,7 @@ import pytest
 from astropy.io import fits
 
 import swarpclip
-from support import program, psfs, real_data, science
+from support import psfs, real_data, science
 from support.frames import tan_header, write_noise
 
 COMMON = {"combine_type": "WEIGHTED", "back_type": "MANUAL", "back_default": 100, "psfout_name": "coadd.psf"}
@@ -33,8 +33,7 @@ def assert_close(errors, size, ellipticity):
 @pytest.mark.parametrize(
     ("scale", "keywords"),
     [
-        (1, {"psf_suffix": ".psf"}),
-        (1, {"resampling_type": "KAISER4"}),
+        (1, {"resampling_type": ["LANCZOS3", "KAISER4"]}),
         (1.6, {"psf_suffix": ".psf", "combine_type": "AVERAGE", "resampling_type": "BILINEAR"}),
         (0.7, {"psf_suffix": ".psf", "resampling_type": "DRIZZLE", "pixfrac": 0.8}),
     ],
@@ -91,6 +90,8 @@ def test_chips_get_their_own_models_and_one_without_stars_is_named():
     psfs.write_model("m.psf", psfs.chip(psfs.gaussian(3)), psfs.chip(psfs.gaussian(5)), psfs.chip(np.zeros((41, 41))))
     result = swarpclip.stack("m.fits", psf_suffix=".psf", **COMMON)
     assert ["m.fits[3]: PSFEx found no stars" in warning for warning in result.warnings] == [True]
+    if verifier := shutil.which("fitsverify"):
+        subprocess.run([verifier, "-q", result.psf], capture_output=True, check=True)
     exact = swarpclip.read_stack_psf(result.psf)
     sizes = [science.shape_of(exact.at(x, 32))[0] for x in (32, 112)]
     assert sizes == pytest.approx([2 * (width / 2.35482) ** 2 for width in (3, 5)], rel=0.015)
@@ -105,10 +106,6 @@ def test_chips_get_their_own_models_and_one_without_stars_is_named():
             read("m.psf")
     with pytest.raises(swarpclip.SwarpClipError, match="must be odd"):
         swarpclip.read_psfex("m.psf[1]").at(1, 1, 8)
-    if shutil.which("fitsverify"):
-        assert (
-            subprocess.run([program("fitsverify"), "-q", "coadd.psf"], capture_output=True, check=False).returncode == 0
-        )
 
 
 def test_the_public_reader_draws_real_models_as_galsim_does():

@@ -45,7 +45,7 @@ def _wcs_text(header: Mapping[str, cards.Value]) -> bytes:
 
 
 def _frame_table(index: int, name: str, psf: FramePsf) -> bytes:
-    facts = [Card("FRAME", index, "Place among the frames, from 0"), Card("FILE", name)]
+    facts = [Card("EXTVER", index + 1), Card("FRAME", index, "Place among the frames, from 0"), Card("FILE", name)]
     for axis in (0, 1):
         facts.append(Card(f"LENGTH{axis + 1}", psf.shape[1 - axis]))
         facts += [Card(f"TAPS{axis + 1}", psf.filter.taps[axis]), Card(f"OVERSAM{axis + 1}", psf.oversampling[axis])]
@@ -104,6 +104,7 @@ class StackPsfFile:
             self._frames = {cards.integer(hdu.header, "FRAME"): hdu for hdu in hdus if hdu.name == _FRAME}
         self.count = self._weights.axes[1]
         self.frame = functools.lru_cache(256)(self._read_frame)
+        self.cell_of = functools.lru_cache(1 << 16)(self._read_cell_of)
 
     def _read_frame(self, index: int) -> FramePsf:
         hdu = self._frames[index]
@@ -131,7 +132,7 @@ class StackPsfFile:
         with blaming(self.path), opened(self.path) as content:
             return np.frombuffer(read_rows(content, table, first, count), _ROW if table is self._weights else _GAP_ROW)
 
-    def cell_of(self, number: int) -> tuple[int, int]:
+    def _read_cell_of(self, number: int) -> tuple[int, int]:
         """The row and column of the cell that a row of the table is about."""
         with opened(self.path) as content:
             row, column = np.frombuffer(content.read(self._weights.offset + number * _ROW.itemsize, 8).ljust(8), ">i4")
