@@ -107,7 +107,7 @@ def test_other_frames_get_other_noise():
     "keywords", [{"interpolate": True}, {"resampling_type": "DRIZZLE", "combine_type": "FILTERED"}]
 )
 def test_every_product_is_the_same_on_any_tiles_and_leaves_the_stack_alone(keywords):
-    names = write_field(Path("frames"), 3, (100, 120), flux=(2e4, 1e5), stars=30).names
+    names = write_field(Path("frames"), 3, (130, 150), flux=(2e4, 1e5), stars=25).names
     common = {"weight_type": "MAP_WEIGHT", "pixelscale_type": "MANUAL", "pixel_scale": 0.42} | keywords
     products, found = NAMES | {"flagout_name": "flags.fits", "psfout_name": "coadd.psf"}, []
     plain = fits.getdata(swarpclip.stack(names, **common).image)

@@ -91,3 +91,23 @@ def test_filtered_weights_by_the_sky_and_equals_its_steps():
     steps = {"resample": True, "weight_skyonly": True}
     swarpclip.maskmap(stacked(names, combine_type="CLIPPED", **steps)[1].table)
     assert np.array_equal(stacked(names, mask_suffix=".mask.fits", **steps)[0], filtered)
+
+
+def test_an_archives_errors_give_the_skys_weights_and_the_clip_counts_source_noise_once():
+    names = write_frames(lambda _, image: image / GAIN, "MAP_RMS", widths=(4.0,) * 5)
+    for index, name in enumerate(names):
+        (image, header), error = fits.getdata(name, header=True), fits.getdata(f"f{index}.weight.fits")
+        # With source noise twice over these would be 3.9 and 2.1 sigma, and with none far more.
+        for pixel, sigmas in (((60, 60), 5.5), ((61, 61), 3)):
+            others = [fits.getdata(other)[pixel] for other in names[:4]]
+            image[pixel] = np.median(others) + sigmas * error[pixel] if index == 4 else image[pixel]
+        planes = {"SCI": image, "ERR": error, "DQ": np.zeros(image.shape, "i2")}
+        primary = fits.PrimaryHDU(header=fits.Header({"TELESCOP": "HST"}))
+        fits.HDUList([primary, *(fits.ImageHDU(data, header, key, ver=1) for key, data in planes.items())]).writeto(
+            f"h{name}"
+        )
+    keywords = {"combine_type": "CLIPPED", "clip_ampfrac": 0, "countout_name": "count.fits"}
+    _, result = stacked([f"h{name}" for name in names], "AUTO", **keywords)
+    count, weight = fits.getdata(result.count), fits.getdata(result.weight)
+    assert (count[60, 60], count[61, 61]) == (4, 5)
+    assert weight[61, 61] == pytest.approx(weight[100, 20], rel=0.02)
