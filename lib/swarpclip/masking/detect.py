@@ -173,7 +173,7 @@ def _settled(canvas: Array, outliers: Outliers, own_hits: Outliers, maps: Maps) 
 def _confirmed(outliers: Outliers, compared: Comparison, settled: Mask) -> Outliers:
     """Beside a hit or on a star, only those that the frame's own pixel shows: not ringing, an echo or the PSF."""
     doubted = np.flatnonzero((widen(settled) | compared.stars.starlit).take(outliers.bin) & (outliers.nsigma != 0))
-    own = hits.in_chunks(compared.nsigma, outliers.x[doubted], outliers.y[doubted])
+    own = hits.judged(compared, outliers.x[doubted], outliers.y[doubted], _SHOWN)
     nsigma = outliers.nsigma.copy()
     nsigma[doubted[np.sign(nsigma[doubted]) * own < _SHOWN]] = 0
     return replace(outliers, nsigma=nsigma)

@@ -75,20 +75,26 @@ def _as_outliers(found: Comparison, x: Integers, y: Integers, nsigma: Image) -> 
     return Outliers(x.astype(np.int32), y.astype(np.int32), bins, nsigma, nothing, np.zeros_like(x), nothing + 0j)
 
 
-def in_chunks(measure: Callable[[Integers, Integers], Image], x: Integers, y: Integers) -> Image:
+def _in_chunks(measure: Callable[[Integers, Integers], Image], x: Integers, y: Integers) -> Image:
     """Bounds the memory that the pixels' surroundings take."""
     parts = [measure(x[start : start + _CHUNK], y[start : start + _CHUNK]) for start in range(0, len(x), _CHUNK)]
     return np.concatenate([np.empty(0, np.float32), *parts], dtype=np.float32)
+
+
+def judged(found: Comparison, x: Integers, y: Integers, least: float) -> Image:
+    """The significance of any pixels; only those beyond `least` are excused as far as their star may differ."""
+    values = _in_chunks(found.nsigma, x, y)
+    lit = np.flatnonzero(found.stars.starlit.take(found.warp.bins_of(x, y)) & (np.abs(values) > least))
+    values[lit] = _in_chunks(functools.partial(_on_stars, found), x[lit], y[lit])
+    return values
 
 
 def significant(found: Comparison, suspects: Integers, nsigma: float, lower: Mask) -> Outliers:
     """The pixels beyond `nsigma`. On blank sky a deficit counts only in the bins `lower`: all frames may share it."""
     width = found.picture.shape[1]
     y, x = np.divmod(np.unique(np.hstack([suspects, found.unexpected(nsigma)]).T @ [1, width]), width)
-    bins, values = found.warp.bins_of(x, y), in_chunks(found.nsigma, x, y)
-    lit = np.flatnonzero(found.stars.starlit.take(bins) & (np.abs(values) > nsigma))
-    values[lit] = in_chunks(functools.partial(_on_stars, found), x[lit], y[lit])
-    values[(values < 0) & ~found.stars.starlit.take(bins) & ~lower.take(bins)] = 0
+    values = judged(found, x, y, nsigma)
+    values[(values < 0) & ~(found.stars.starlit | lower).take(found.warp.bins_of(x, y))] = 0
     return _as_outliers(found, x, y, values)[np.abs(values) > nsigma]
 
 
@@ -101,7 +107,7 @@ def in_pairs(found: Comparison, suspects: Integers, least: float) -> Outliers:
         return (alone + np.minimum(np.nan_to_num(light / noise).max(axis=0), alone)) / np.float32(2**0.5)
 
     x, y = suspects[:, found.picture.at(*suspects)[0] > 0]
-    nsigma = in_chunks(together, x, y)
+    nsigma = _in_chunks(together, x, y)
     return _as_outliers(found, x, y, nsigma)[nsigma > least]
 
 
