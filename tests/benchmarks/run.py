@@ -11,6 +11,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from benchmarks import drizzling
 from benchmarks.datasets import CHIP, dataset, survey, weight_of
 from benchmarks.timing import in_turn, once
 from support import BIN, ROOT
@@ -155,8 +156,12 @@ class Bench:
                 f"{peer:.1f} s and {found['peer'].mebibytes:.0f} MiB; **{peer / ours:.0f}x**",
             )
 
+    def drizzle(self):
+        for work, result in drizzling.rows(self.folder, self.repeats):
+            row(work, result)
 
-QUICK = ["main", "chain", "threads", "start", "floor"]
+
+QUICK = ["main", "chain", "threads", "start", "floor", "drizzle"]
 SLOW = ["variants", "deep", "wide", "peers", "survey"]
 
 if __name__ == "__main__":
