@@ -5,6 +5,7 @@ import contextlib
 import functools
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -18,6 +19,7 @@ from support import BIN, ROOT
 from support.cluster import LocalCluster
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+RELEASE = "6ef94d4"  # Version 0.1.0.
 
 
 def row(work, result):
@@ -63,6 +65,37 @@ class Bench:
 
     def main(self):
         self.against_swarp("10 frames, CLIPPED, with the outlier table", "plain")
+
+    def _released(self, *arguments):
+        """swarp-clip as it was released, unpacked from the history."""
+        folder = self.root / RELEASE
+        if not folder.exists():
+            folder.mkdir()
+            archive = subprocess.run(
+                ["git", "archive", RELEASE, "lib", "tools"], cwd=ROOT, capture_output=True, check=True
+            )
+            subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+            (folder / "tools").rename(folder / "lib" / "swarpclip" / "tools")
+        start = f"import sys; sys.path.insert(0, {str(folder / 'lib')!r}); from swarpclip.tools.swarp_clip import main"
+        return [sys.executable, "-c", f"{start}; main()", *arguments]
+
+    def release(self):
+        frames, products = dataset(self.root, "plain"), "-PSFOUT_NAME c.psf -RMSOUT_NAME r.fits -FLAGOUT_NAME f.fits"
+        (self.folder / "maps.conf").write_text("WEIGHT_TYPE MAP_WEIGHT\n")
+        work = {
+            "T, the clipped stack of release 0.1.0": [self._released(*self.arguments("plain"))],
+            "The clipped stack": [self.ours()],
+            "FILTERED": [self.ours(combine="FILTERED")],
+            "FILTERED with PSF, RMS and flags": [self.ours("plain", *products.split(), combine="FILTERED")],
+            "`matchframes`": [[BIN / "matchframes", *frames, "-c", "maps.conf", "-o", "heads"]],
+            "`psfhomtest` from frames": [[BIN / "psfhomtest", *frames, "-c", "maps.conf", "--A", 1]],
+        }
+        for commands in work.values():
+            once(commands, self.folder)
+        found = self.time(**work)
+        unit = next(iter(found.values())).seconds
+        for name, each in found.items():
+            row(name, f"{each.seconds:.2f} s and {each.mebibytes:.0f} MiB; **{each.seconds / unit:.2f} T**")
 
     def variants(self):
         self.against_swarp("Rotated by 30 degrees", "turned30")
@@ -161,7 +194,7 @@ class Bench:
             row(work, result)
 
 
-QUICK = ["main", "chain", "threads", "start", "floor", "drizzle"]
+QUICK = ["main", "release", "chain", "threads", "start", "floor", "drizzle"]
 SLOW = ["variants", "deep", "wide", "peers", "survey"]
 
 if __name__ == "__main__":
