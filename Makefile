@@ -4,10 +4,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: test fuzz lint demo paper completeness bench man clean
+.PHONY: test fuzz lint demo paper completeness bench man clean bytecode
 
-test: $(VENV)/.has-test
-	"$(BIN)/python" -m pytest -n auto $(ARGS)
+test: $(VENV)/.has-test bytecode
+	"$(BIN)/python" -m pytest -n auto --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	"$(BIN)/ruff" check .
@@ -17,7 +17,7 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 fuzz: $(VENV)/.has-test
 	PYTHONPATH=tests "$(BIN)/python" -m support.fuzzing --keep build/fuzz $(ARGS)
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench bytecode
 	"$(BIN)/python" tests/benchmarks/run.py $(ARGS)
 
 demo: $(VENV)/.has-plot
@@ -33,6 +33,10 @@ completeness: $(VENV)/.has-plot
 
 man: $(VENV)/.has-plot
 	"$(BIN)/python" docs/manual/generate.py
+
+# Under PYTHONDONTWRITEBYTECODE, each run of a tool would otherwise compile the library again.
+bytecode: | $(VENV)/pyvenv.cfg
+	@"$(BIN)/python" -m compileall -q lib tools
 
 clean:
 	rm -rf build dist *.egg-info

@@ -1,7 +1,11 @@
 """Fixtures for every test."""
 
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Tests run side by side, and idle BLAS threads spin.
 
 settings.register_profile(
     "seeded",

@@ -1,6 +1,7 @@
 """Time swarp-clip beside SWarp and other peers. docs/speed.md holds the results and explains each case."""
 
 import argparse
+import compileall
 import contextlib
 import functools
 import os
@@ -76,6 +77,7 @@ class Bench:
             )
             subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
             (folder / "tools").rename(folder / "lib" / "swarpclip" / "tools")
+            compileall.compile_dir(folder, quiet=1)
         start = f"import sys; sys.path.insert(0, {str(folder / 'lib')!r}); from swarpclip.tools.swarp_clip import main"
         return [sys.executable, "-c", f"{start}; main()", *arguments]
 

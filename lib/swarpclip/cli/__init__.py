@@ -1,1 +1,1 @@
-"""What the three executables share."""
+"""What the executables share."""

@@ -171,6 +171,8 @@ def _links(sightings: Sequence[Sighting], chosen: Sequence[Sequence[int]]) -> li
 def _found(frame: Sighting, witness: Sighting, confirmed: Mask, link: _Link | None) -> float | None:
     """The share that a frame shows of the witness's plain stars; None if there are too few to tell."""
     stars = witness.peaks
+    if len(stars.places) < _FEWEST_CONFIRMED:
+        return None
     plain = (stars.heights > _PLAIN * frame.peaks.faintest) & frame.covers(stars.places)
     shown = np.zeros(len(plain), bool)
     shown[link.stars[1] if link else []] = True

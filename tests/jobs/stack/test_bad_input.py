@@ -78,7 +78,7 @@ MISTAKES = {
     "two.fits": "two.head has 1 block for 2 images",
     "folded.fits": "folded.fits: its distortion terms fold the image",
     "odd.fits": "odd.fits: the projection of 'RA---XYZ'",
-    "tabulated.fits": "tabulated.fits: its distortion tables cannot be read",
+    "tabulated.fits": "tabulated.fits: CPDIS1 asks for a distortion table",
     "scaled.fits": "scaled.fits: the card FLXSCALE should be a number",
     "a.fits far.fits": "outside the limits.*far.fits",
     "behind.fits": "behind.fits",

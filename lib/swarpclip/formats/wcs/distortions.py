@@ -12,7 +12,7 @@ _WAT_LENGTH = 68
 _IRAF_BASES: dict[float, Basis] = {1: "chebyshev", 2: "legendre", 3: "power"}
 
 
-def _tpv_powers() -> list[tuple[int, int] | int]:
+def tpv_powers() -> list[tuple[int, int] | int]:
     """For each PV index, the powers of the axis's own and of the other coordinate, or the power of the radius."""
     powers: list[tuple[int, int] | int] = []
     for degree in range(8):
@@ -22,7 +22,7 @@ def _tpv_powers() -> list[tuple[int, int] | int]:
 
 
 def _tpv_axis(values: dict[int, float], *, along_latitude: bool) -> Polynomial:
-    powers = _tpv_powers()
+    powers = tpv_powers()
     if any(value and index >= len(powers) for index, value in values.items()):
         raise SwarpClipError(f"it has PV terms beyond the {len(powers)} that TPV defines")
     terms, radial = [], []

@@ -10,7 +10,7 @@ import numpy as np
 
 from swarpclip.arrays import Doubles
 from swarpclip.formats.fits.cards import Header
-from swarpclip.formats.wcs.distortions import _tpv_powers as tpv_powers
+from swarpclip.formats.wcs.distortions import tpv_powers as tpv_powers
 from swarpclip.formats.wcs.lookups import packed_cards
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.geometry.projections import Gnomonic

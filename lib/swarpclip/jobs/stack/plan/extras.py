@@ -54,6 +54,6 @@ def check_extras(plan: Plan) -> None:
             raise SwarpClipError(f"{KEYWORDS[key]}: {obstacle}")
     if "rms" in names and (plan.method.pixfrac or 1) < 1:
         log.warning(
-            "RMSOUT_NAME: where drops leave gaps it overstates the errors of apertures, by 7% for four frames at "
+            "RMSOUT_NAME: where drops leave gaps it overstates the errors of apertures, by 9% for four frames at "
             "PIXFRAC 0.6; measure them on NOISEOUT_NAME's image, or use PIXFRAC 1"
         )
