@@ -82,11 +82,19 @@ def test_equal_names_several_chips_and_resampled_frames():
     assert 0.8 < (filtered.weight == mean.weight).mean() < 1
 
 
+def test_the_map_of_bad_pixels_is_one_of_the_outputs(names):
+    call_ours(names, "-COMBINE_TYPE FILTERED -MASK_BADPIXELS bad.fits")
+    assert fits.getdata("bad.fits").shape == (150, 170)
+    with pytest.raises(swarpclip.SwarpClipError, match="two outputs have this name"):
+        call_ours(names, "-COMBINE_TYPE FILTERED -MASK_BADPIXELS coadd.fits")
+
+
 def test_a_failure_at_the_end_changes_nothing(names):
     Path("coadd.fits").write_text("earlier")
     Path("masks").mkdir()
     Path("full.xml").symlink_to("/dev/full")
     arguments = [*names, "-COMBINE_TYPE", "FILTERED", "-MASK_DIR", "masks", "-XML_NAME", "full.xml"]
+    arguments += ["-MASK_BADPIXELS", "bad.fits"]
     assert "cannot write full.xml" in error_of("swarp-clip", *arguments)
     assert (sorted(os.listdir()), os.listdir("masks")) == (["coadd.fits", "frames", "full.xml", "masks"], [])
     assert Path("coadd.fits").read_text() == "earlier"

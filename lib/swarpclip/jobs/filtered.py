@@ -75,15 +75,18 @@ def mask_outliers(plan: Plan, engine: Engine, outputs: Outputs) -> tuple[Plan, S
     kept_table = asked.table if "CLIP_NAME" in config.given and asked.table and not is_stream(asked.table) else None
     table = kept_table or os.path.join(scratch, "clipped.tab")
     products, kept = Products(ProductNames(table=table, log=asked.log), outputs), _reserve_masks(plan, outputs)
-    first = _clip(plan, products, engine)
-    settings = copy.deepcopy(config)
+    settings, copies = copy.deepcopy(config), []
     settings.set("MASK_SUFFIX", names.MASK_SUFFIX)
-    masks = maskmap(products.parts[table], output_dir=scratch, config=settings)
+    bad_pixels = config["MASK_BADPIXELS"] and os.path.join(scratch, "bad-pixels.fits")
+    if bad_pixels:
+        copies.append((bad_pixels, config["MASK_BADPIXELS"], outputs.reserve(config["MASK_BADPIXELS"])))
+    first = _clip(plan, products, engine)
+    masks = maskmap(products.parts[table], output_dir=scratch, bad_pixels=bad_pixels or None, config=settings)
     frames = _with_masks(plan.frames, masks)
-    for path, mask in {os.path.abspath(f.file): f.mask for f in frames if kept}.items():
-        assert mask is not None
-        with blaming(f"cannot write {kept[path][0]}"):
-            shutil.copyfile(mask.path, kept[path][1])
+    made = {os.path.abspath(frame.file): frame.mask.path for frame in frames if frame.mask}
+    for source, name, part in [*copies, *((made[path], *target) for path, target in kept.items())]:
+        with blaming(f"cannot write {name}"):
+            shutil.copyfile(source, part)
     final = replace(plan, frames=frames, method=replace(plan.method, combine="WEIGHTED", compare=False))
     return final, replace(
         first,
