@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from swarpclip.masking.prediction import CELL, MARGIN, SIDE, Cells, predict
+from swarpclip.masking.pixels.prediction import CELL, MARGIN, SIDE, Cells, predict
 from swarpclip.masking.variance import fit_variance
 
 

@@ -1,59 +1,26 @@
 """All the detectors on one frame, in order: hits, tracks, diffuse patches, then clusters of what is left."""
 
 import functools
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from swarpclip.arrays import Array, Integers, Mask
+from swarpclip.arrays import Array, Mask
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking import boxes, calibration, hits, painting
+from swarpclip.masking import boxes, calibration, painting
 from swarpclip.masking.canvas import STRONG, WEAK, Kind, Outliers, covered, paint_discs
-from swarpclip.masking.comparison import VOTES, Comparison, Witness
-from swarpclip.masking.defects import Defects, paint_defects
 from swarpclip.masking.diffuse import find_diffuse, sky_doubt
-from swarpclip.masking.maps import Field, Maps, is_echo, middle, sample, widen
+from swarpclip.masking.evidence import Evidence, bins_with
+from swarpclip.masking.maps import Field, Maps, is_echo, middle, sample
 from swarpclip.masking.method import MaskMethod
-from swarpclip.masking.picture import Picture
-from swarpclip.masking.saturation import paint_saturated
-from swarpclip.masking.sharpness import border, sharper_than_stars
+from swarpclip.masking.pixels.search import BORDER, confirmed, paint_known, search_pixels, settled_bins
+from swarpclip.masking.pixels.sharpness import border, sharper_than_stars
 from swarpclip.masking.stars import Starlight, discounted, find_starlight
 from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.masking.tracks import Track, find_tracks
-from swarpclip.masking.warp import Warp
-from swarpclip.masking.widths import USUAL_FWHM
 
 _FEWEST_BINS = 400  # That give any statistics.
-_BORDER = 3  # Pixels at a frame's edge, which interpolation leaves out of the comparison.
-_IN_PAIRS = 0.76  # Of the threshold. Noise takes two neighbours beyond this less often than one beyond all of it.
-_SHOWN = 1.5  # Sigma.
 _LEAST_NOISE = 0.9  # Of the binned residuals, whatever is measured.
-
-
-@dataclass(frozen=True)
-class OwnPixels:
-    """A frame itself, with the x and y of its `saturated` pixels and the FWHM of its stars, or 0."""
-
-    picture: Picture
-    saturated: Integers
-    fwhm: float
-    defects: Defects
-    alike: Sequence[Witness]
-    fainter: Sequence[Witness]
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """`ampfrac` and `listed` are the table's clipping allowance and listing threshold."""
-
-    outliers: Outliers
-    maps: Maps
-    warp: Warp
-    ampfrac: float
-    listed: float
-    own: OwnPixels | None
 
 
 @dataclass(frozen=True)
@@ -65,67 +32,6 @@ class Findings:
     tracks: list[Track] = field(default_factory=list)
     diffuse: int = 0
     protected: int = 0
-
-
-def _bins_with(bins: Integers, maps: Maps) -> Mask:
-    found = np.zeros(maps.valid.shape, bool)
-    found.reshape(-1)[bins] = True
-    return found
-
-
-def _tail_factors(picture: Picture, stars: Starlight, warp: Warp) -> tuple[float, float]:
-    """For excesses and for deficits."""
-    rows, nsigma = picture.some_rows()
-    row, x = np.nonzero(np.abs(nsigma) > WEAK)
-    nsigma, pixels = nsigma[row, x][~stars.starlit.take(warp.bins_of(x, rows[row]))], nsigma.size
-    return calibration.tail_factor(nsigma, pixels, picture.count), calibration.tail_factor(-nsigma, pixels, 0)
-
-
-def _compare(
-    evidence: Evidence, own: OwnPixels, stars: Starlight, lit: Integers, edge: Integers, least: float
-) -> tuple[Comparison, Integers]:
-    """Predict the `edge` pixels and those of `lit` that may be hits. Also returns those that no witness can judge."""
-    picture, maps, warp, listed = own.picture, evidence.maps, evidence.warp, evidence.outliers
-    strong = _bins_with(listed.bin[np.abs(listed.nsigma) > least - 1], maps)
-    doubtful = hits.worth_predicting(picture, lit, strong.take(warp.bins_of(*lit)), maps.shot)
-    compared = Comparison(picture, stars, warp, maps.depth, np.hstack([doubtful, edge]), own.alike)
-    # Bad columns that all frames share blind the witnesses.
-    blind = (widen(maps.depth > 1, 2) & ~stars.saturated).take(warp.bins_of(*doubtful))
-    unheard = np.hstack([edge, doubtful[:, blind & ~_at_border(doubtful[0], doubtful[1], picture.shape)]])
-    beyond_stars = picture.at(*unheard)[0] > stars.allowance.take(warp.bins_of(*unheard))
-    return compared, unheard[:, beyond_stars & ~(compared.predicted(*unheard)[VOTES] > 0)]
-
-
-def _at_border(x: Integers, y: Integers, shape: tuple[int, int]) -> Mask:
-    return (np.minimum(x, y) < _BORDER) | (x >= shape[1] - _BORDER) | (y >= shape[0] - _BORDER)
-
-
-def _search_pixels(
-    canvas: Array,
-    evidence: Evidence,
-    own: OwnPixels,
-    stars: Starlight,
-    filters: list[BoxFilter],
-    noise: float,
-    method: MaskMethod,
-) -> tuple[Outliers, Comparison]:
-    """Paint the hits, and return them with what they were found in."""
-    picture, warp, listed, least = own.picture, evidence.warp, evidence.outliers, min(rule.nsigma for rule in filters)
-    above, below = _tail_factors(picture, stars, warp) if method.calibrate else (1.0, 1.0)
-    suspects = np.array(picture.beyond(_IN_PAIRS * least * above, least * below))
-    lit = stars.starlit.take(warp.bins_of(*suspects))
-    edge = sharper_than_stars(picture, border(picture.shape, _BORDER * method.borders), own.fwhm, above)
-    compared, unheard = _compare(evidence, own, stars, suspects[:, lit], edge, least)
-    found = hits.significant(
-        compared, suspects[:, ~lit], least, widen(_bins_with(listed.bin[listed.nsigma < 0], evidence.maps))
-    )
-    if method.grow and noise < calibration.WHITE:
-        found = found.joined(hits.in_pairs(compared, suspects[:, ~lit], _IN_PAIRS * 2**0.5 * least * above))
-    found.nsigma[:] /= np.where(found.nsigma > 0, above, below)
-    found = found[(method.borders | ~_at_border(found.x, found.y, picture.shape)) & (np.abs(found.nsigma) > least)]
-    hits.paint_hits(canvas, compared, found, filters, above if method.grow else math.inf)
-    paint_discs(canvas, sharper_than_stars(picture, unheard, own.fwhm, above), 1, Kind.COMPACT)
-    return found, compared
 
 
 def _field(maps: Maps, stars: Starlight | None, noise: float, settled: Mask, method: MaskMethod) -> Field:
@@ -153,44 +59,18 @@ def _search_maps(
     return tracks, diffuse
 
 
-def _paint_known(canvas: Array, evidence: Evidence, own: OwnPixels) -> None:
-    """What is known before any search: the detector's defects, and saturated stars."""
-    light = own.picture.at(*own.saturated)[0]
-    on_stars = (
-        evidence.maps.peak.take(evidence.warp.bins_of(*own.saturated)) > 0.1 * light / max(evidence.warp.scale, 1) ** 2
-    )
-    paint_saturated(canvas, own.saturated[:, on_stars], own.fwhm or USUAL_FWHM, own.fainter)
-    paint_defects(canvas, own.defects, own.picture)
-
-
-def _settled(canvas: Array, outliers: Outliers, own_hits: Outliers, maps: Maps) -> Mask:
-    """The bins of small groups of outliers, which were judged on the frame's pixels and count for nothing else."""
-    judged = outliers.bin[(np.abs(outliers.nsigma) > STRONG) | covered(canvas, outliers)]
-    settled = painting.small_groups(_bins_with(np.append(judged, own_hits.bin), maps))
-    return settled | (widen(settled) & (maps.depth <= 2))  # There the other frame's hit shows in full.
-
-
-def _confirmed(outliers: Outliers, compared: Comparison, settled: Mask) -> Outliers:
-    """Beside a hit or on a star, only those that the frame's own pixel shows: not ringing, an echo or the PSF."""
-    doubted = np.flatnonzero((widen(settled) | compared.stars.starlit).take(outliers.bin) & (outliers.nsigma != 0))
-    own = hits.judged(compared, outliers.x[doubted], outliers.y[doubted], _SHOWN)
-    nsigma = outliers.nsigma.copy()
-    nsigma[doubted[np.sign(nsigma[doubted]) * own < _SHOWN]] = 0
-    return replace(outliers, nsigma=nsigma)
-
-
 def _compact_from_list(canvas: Array, evidence: Evidence, filters: list[BoxFilter], method: MaskMethod) -> Mask:
     """Without a prediction the boxes run on the listed outliers. Returns the bins of small masks."""
     outliers, own, scale = evidence.outliers, evidence.own, evidence.warp.scale
     boxes.apply_filters(canvas, outliers, filters, scale, independent=method.independent)
     if own and method.borders:
         paint_discs(
-            canvas, sharper_than_stars(own.picture, border(canvas.shape, _BORDER), own.fwhm, 1.0), 1.5, Kind.COMPACT
+            canvas, sharper_than_stars(own.picture, border(canvas.shape, BORDER), own.fwhm, 1.0), 1.5, Kind.COMPACT
         )
     if method.grow:
         painting.grow_compact(canvas, outliers, scale)
     masked = covered(canvas, outliers) & (np.abs(outliers.nsigma) > WEAK)
-    return painting.small_groups(_bins_with(outliers.bin[masked], evidence.maps))
+    return painting.small_groups(bins_with(outliers.bin[masked], evidence.maps))
 
 
 def _corrected(evidence: Evidence, stars: Starlight | None, method: MaskMethod) -> Outliers:
@@ -224,11 +104,11 @@ def detect(canvas: Array, evidence: Evidence, method: MaskMethod) -> Findings:
     evidence, found = replace(evidence, outliers=outliers), Findings(outliers, max(measured, _LEAST_NOISE))
     compact = [rule for rule in method.filters if boxes.kind_of(rule) == Kind.COMPACT]
     if own and stars:
-        _paint_known(canvas, evidence, own)
+        paint_known(canvas, evidence, own)
     if own and stars and compact:
-        own_hits, compared = _search_pixels(canvas, evidence, own, stars, compact, found.noise, method)
-        settled = _settled(canvas, outliers, own_hits, maps)
-        evidence = replace(evidence, outliers=_confirmed(outliers, compared, settled))
+        own_hits, compared = search_pixels(canvas, evidence, own, stars, compact, found.noise, method)
+        settled = settled_bins(canvas, outliers, own_hits, maps)
+        evidence = replace(evidence, outliers=confirmed(outliers, compared, settled))
         found = replace(found, outliers=own_hits.joined(evidence.outliers))
     else:
         settled = _compact_from_list(canvas, evidence, compact, method)

@@ -13,9 +13,9 @@ from swarpclip.geometry.astrometry import centre_of
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.jobs.mask.looks import Look
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking.defects import NO_DEFECTS, Defects, find_defects
 from swarpclip.masking.maps import middle, sample, scatter, widen
-from swarpclip.masking.picture import flatten
+from swarpclip.masking.pixels.defects import NO_DEFECTS, Defects, find_defects
+from swarpclip.masking.pixels.picture import flatten
 from swarpclip.masking.residuals import decode
 from swarpclip.masking.warp import Warp, make_warp
 from swarpclip.stacking import combine

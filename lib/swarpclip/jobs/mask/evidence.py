@@ -15,11 +15,11 @@ from swarpclip.formats.suite.outliers import FrameRecord, TableSettings
 from swarpclip.jobs.mask.witnesses import Company, FrameWitness
 from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking.canvas import Outliers
-from swarpclip.masking.detect import OwnPixels
+from swarpclip.masking.evidence import OwnPixels
 from swarpclip.masking.keeping import Spared
 from swarpclip.masking.maps import Maps, joined
 from swarpclip.masking.method import MaskMethod
-from swarpclip.masking.picture import flatten
+from swarpclip.masking.pixels.picture import flatten
 from swarpclip.masking.residuals import decode
 from swarpclip.masking.warp import Warp
 

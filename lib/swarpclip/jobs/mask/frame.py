@@ -13,11 +13,12 @@ from swarpclip.jobs.mask.placing import read_warp
 from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.masking import boxes, catalogue
 from swarpclip.masking.canvas import Kind, blank_canvas, touched
-from swarpclip.masking.detect import Evidence, Findings, detect
+from swarpclip.masking.detect import Findings, detect
+from swarpclip.masking.evidence import Evidence
 from swarpclip.masking.keeping import spare
 from swarpclip.masking.maps import widen
+from swarpclip.masking.pixels.widths import USUAL_FWHM
 from swarpclip.masking.warp import Warp
-from swarpclip.masking.widths import USUAL_FWHM
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from swarpclip.jit.lanes import whole_lanes
 from swarpclip.jobs.mask.files import flags_of
 from swarpclip.jobs.mask.placing import exact_map
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking import widths
-from swarpclip.masking.defects import NO_DEFECTS, Defects
 from swarpclip.masking.maps import middle, widen
+from swarpclip.masking.pixels import widths
+from swarpclip.masking.pixels.defects import NO_DEFECTS, Defects
 from swarpclip.workspace import work_array
 
 _STARS = 24

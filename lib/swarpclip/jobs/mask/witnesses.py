@@ -9,8 +9,8 @@ import numpy as np
 from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
 from swarpclip.geometry.astrometry import Astrometry
 from swarpclip.jobs.mask.looks import Look
-from swarpclip.masking.prediction import SIDE
-from swarpclip.masking.stamps import interpolated_stamps
+from swarpclip.masking.pixels.prediction import SIDE
+from swarpclip.masking.pixels.stamps import interpolated_stamps
 
 _PROBES = np.mgrid[0.02:0.98:5j, 0.02:0.98:5j].reshape(2, -1, 1)  # Places on a frame's part of the grid.
 _EACH = 4  # Frames that are chosen for each.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from swarpclip.arrays import Array, Integers
-from swarpclip.masking.picture import Picture
+from swarpclip.masking.pixels.picture import Picture
 
 _REACH = 3
 _LEAST = 0.4  # The sharpness of a Gaussian star of FWHM 2.3 pixels.

@@ -9,8 +9,8 @@ import numpy as np
 from swarpclip.arrays import Array, Image, Integers, Mask
 from swarpclip.masking import boxes
 from swarpclip.masking.canvas import Kind, Outliers, paint_discs
-from swarpclip.masking.comparison import ERROR, RESIDUAL, Comparison
-from swarpclip.masking.picture import AROUND, BESIDE, Picture, spikes
+from swarpclip.masking.pixels.comparison import ERROR, RESIDUAL, Comparison
+from swarpclip.masking.pixels.picture import AROUND, BESIDE, Picture, spikes
 from swarpclip.masking.stars import PIXEL_OVER_BIN
 from swarpclip.masking.thresholds import BoxFilter
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from swarpclip.arrays import Array, Integers, Mask
 from swarpclip.masking.canvas import Kind, label, paint_discs
-from swarpclip.masking.comparison import Witness
-from swarpclip.masking.picture import BESIDE
-from swarpclip.masking.prediction import CELL, MARGIN, SIDE
+from swarpclip.masking.pixels.comparison import Witness
+from swarpclip.masking.pixels.picture import BESIDE
+from swarpclip.masking.pixels.prediction import CELL, MARGIN, SIDE
 
 _WINGS = 2.5  # FWHM around the saturated pixels. A mask that cut through the star would mix two PSFs, and lose flux.
 _GAP = 2  # Pixels across which saturated ones belong to one star.

@@ -8,11 +8,11 @@ import numpy as np
 from swarpclip.arrays import Array, Image, Integers, Mask
 from swarpclip.masking.canvas import STRONG
 from swarpclip.masking.maps import widen
-from swarpclip.masking.picture import AROUND, Picture
-from swarpclip.masking.prediction import CELL, MARGIN, Cells, predict
+from swarpclip.masking.pixels.picture import AROUND, Picture
+from swarpclip.masking.pixels.prediction import CELL, MARGIN, Cells, predict
+from swarpclip.masking.pixels.widths import brightest_peaks
 from swarpclip.masking.stars import Starlight
 from swarpclip.masking.warp import Warp
-from swarpclip.masking.widths import brightest_peaks
 
 _VOICES = 3  # Witnesses for each cell: the middle one is right even if another was hit there too.
 _FITTED = 14  # Stars on which a kernel is measured, beside half as many of the cells in question.

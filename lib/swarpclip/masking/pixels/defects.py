@@ -13,7 +13,7 @@ from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import STRONG, Kind, label, paint_discs
 from swarpclip.masking.lines import SHORTEST
 from swarpclip.masking.maps import Field, gaussian, middle, sample, scatter, smooth
-from swarpclip.masking.picture import BESIDE, Picture, spikes
+from swarpclip.masking.pixels.picture import BESIDE, Picture, spikes
 from swarpclip.masking.tracks import find_tracks
 
 _SURE = 6.0  # Sigma of the median image.

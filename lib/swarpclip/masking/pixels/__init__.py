@@ -1,0 +1,1 @@
+"""The search of a frame's own pixels: their prediction, hits, saturated stars and defects of the detector."""
