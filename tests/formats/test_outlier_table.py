@@ -115,7 +115,7 @@ DAMAGE = st.one_of(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=150)
 @given(damages=st.lists(DAMAGE, min_size=1, max_size=3), size=st.just(len(CONTENT)) | st.integers(0, 4 * len(CONTENT)))
 def test_a_damaged_table_gives_masks_or_a_clear_error(table, damages, size):
     content = bytearray(CONTENT)

@@ -14,7 +14,7 @@ from swarpclip.masking.evidence import Evidence, bins_with
 from swarpclip.masking.maps import Field, Maps, is_echo, middle, sample
 from swarpclip.masking.method import MaskMethod
 from swarpclip.masking.pixels.search import BORDER, confirmed, paint_known, search_pixels, settled_bins
-from swarpclip.masking.pixels.sharpness import border, sharper_than_stars
+from swarpclip.masking.pixels.sharpness import border, shaped_like_stars, sharper_than_stars
 from swarpclip.masking.stars import Starlight, discounted, find_starlight
 from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.masking.tracks import Track, find_tracks
@@ -32,6 +32,7 @@ class Findings:
     tracks: list[Track] = field(default_factory=list)
     diffuse: int = 0
     protected: int = 0
+    starlike: Array = field(default_factory=lambda: np.empty((3, 0)))  # The x, y and height of hits shaped like stars.
 
 
 def _field(maps: Maps, stars: Starlight | None, noise: float, settled: Mask, method: MaskMethod) -> Field:
@@ -107,9 +108,12 @@ def detect(canvas: Array, evidence: Evidence, method: MaskMethod) -> Findings:
         paint_known(canvas, evidence, own)
     if own and stars and compact:
         own_hits, compared = search_pixels(canvas, evidence, own, stars, compact, found.noise, method)
+        light, residual = compared.predicted(own_hits.x, own_hits.y)[:2]
+        new = own_hits[~(residual < light)]  # A slight hit on a star has that star's shape.
+        starlike = shaped_like_stars(own.picture, new.x, new.y, own.fwhm)
         settled = settled_bins(canvas, outliers, own_hits, maps)
         evidence = replace(evidence, outliers=confirmed(outliers, compared, settled))
-        found = replace(found, outliers=own_hits.joined(evidence.outliers))
+        found = replace(found, outliers=own_hits.joined(evidence.outliers), starlike=starlike)
     else:
         settled = _compact_from_list(canvas, evidence, compact, method)
     if enough and (method.tracks or method.diffuse):

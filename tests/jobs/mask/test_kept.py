@@ -24,7 +24,11 @@ def sky():
     def visitors(x, y, *_):
         return sum(200 * segment(x, y, (a, b), (a + 0.01, b), 3.3) for a, b in (NOVA, ASTEROID))
 
-    made = Sky(frames=4, shape=(130, 130), stars=1, dither=4, extras={0: visitors}).write().stack()
+    made = (
+        Sky(frames=4, shape=(130, 130), stars=6, peaks=(50, 500), seed=2, dither=4, extras={0: visitors})
+        .write()
+        .stack()
+    )
     made.nova = wcs_of(made.headers[0]).pixel_to_world(*NOVA).icrs
     return made
 
@@ -60,7 +64,18 @@ def test_a_supernova_is_kept_however_its_place_is_written(sky):
 
 def test_places_off_the_stack_get_a_warning(sky):
     Path("keep.csv").write_text(f"ra,dec\n{sky.nova.dec.deg},-{sky.nova.dec.deg}\n")
-    assert ["none lies on the stack" in each for each in maskmap("clipped.tab", keep="keep.csv").warnings] == [True]
+    assert "none lies on the stack" in maskmap("clipped.tab", keep="keep.csv").warnings[0]
+
+
+def test_a_masked_source_with_the_shape_of_a_star_is_reported_and_a_hit_is_not(sky):
+    sky.add_hits(np.array([[1, 1, 1], [30, 30, 31], [90, 91, 90]]), np.array([900.0, 500, 400]))
+    sky.stack()
+    (warning,) = maskmap("clipped.tab").warnings
+    assert warning.startswith(
+        "masked 2 bright sources with the shape of a star, in 1 frame; the brightest is in f00.fits"
+    )
+    Path("all.reg").write_text("image; circle(65,65,200)")
+    assert not maskmap("clipped.tab", keep="all.reg").warnings
 
 
 def test_a_turned_box_and_a_declination_of_minus_zero():

@@ -33,6 +33,7 @@ class FrameMask:
     protected: int = 0
     listed: views.Listed | None = None
     thumbnail: views.Thumbnail | None = None
+    starlike: views.Starlike | None = None
 
 
 def _near_masks(kept: Array, warp: Warp, shape: tuple[int, ...], taps: int) -> Mask:
@@ -89,6 +90,7 @@ def mask_frame(task: FrameTask) -> FrameMask:
         tracks=len(found.tracks),
         diffuse=found.diffuse,
         protected=found.protected,
+        starlike=views.starlike(found.starlike, canvas, warp),
         listed=views.on_sky(task, catalogue.describe(canvas, found, warp, maps), warp) if task.describe else None,
         thumbnail=views.thumbnail(task, canvas, outliers, warp, maps) if task.thumbnail else None,
     )

@@ -28,10 +28,11 @@ from swarpclip.jobs.mask.frame import FrameMask, mask_frame
 from swarpclip.jobs.mask.kept import KeptPlaces
 from swarpclip.jobs.mask.result import MaskedFrame, MaskResult
 from swarpclip.jobs.mask.survey import survey, write_defects
+from swarpclip.jobs.mask.views import Starlike
 from swarpclip.jobs.mask.witnesses import Roster
 from swarpclip.masking.method import ADDITIONS, MaskMethod
 from swarpclip.masking.thresholds import choose_filters
-from swarpclip.reporting import collected_warnings, log, progress
+from swarpclip.reporting import collected_warnings, counted, log, progress
 
 _UNUSUAL = 0.05  # The least share of a frame that is worth a warning, if it is also 3 times the usual one.
 _ALARMING = 0.2
@@ -156,13 +157,24 @@ def _warn_of_losses(frames: Sequence[MaskedFrame]) -> None:
         log.warning("%d more frames lose an unusual share", len(heavy) - 10)
 
 
+def _warn_of_starlike(found: Sequence[tuple[Starlike, str]]) -> None:
+    if found:
+        brightest, name = max(found, key=lambda each: each[0].height)
+        log.warning(
+            "masked %s with the shape of a star, in %s; the brightest is in %s at %s, with %.0f sigma. If you want "
+            "what moves or varies in the stack, name it with --keep or MASK_KEEP",
+            counted(sum(each.count for each, _ in found), "bright source"), counted(len(found), "frame"),
+            name, brightest.place, brightest.height,
+        )  # fmt: skip
+
+
 def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, inputs: list[str]) -> MaskResult:
     exposures = files.find_exposures(table.frames, wanted.suffix, wanted.folder, weights=wanted.weights)
     inputs = [
         *inputs,
         *(path for r in table.frames for path in (r.path, r.weight_path, r.mask_path, r.flag_path) if path),
     ]
-    found, losses = dict[int, MaskedFrame](), Losses()
+    found, losses, starlike = dict[int, MaskedFrame](), Losses(), list[tuple[Starlike, str]]()
     with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
         files.reserve(exposures, outputs)
         digests = screening.current_digests(table, exposures, engine)
@@ -178,11 +190,14 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
             for index, each in zip(exposure.frames, made, strict=True):
                 found[index] = _frame_result(table, index, exposure, each)
                 exhibits.add(index, found[index], each)
+                if each.starlike:
+                    starlike.append((each.starlike, found[index].name))
                 if each.lost:
                     losses.add(*each.lost)
         covered, paired = depth_areas(table) if table.file.scene else (0, None)
     frames = [found[index] for index in sorted(found)]
     _warn_of_losses([frame for index, frame in enumerate(frames) if index not in foreign])
+    _warn_of_starlike(starlike)
     if table.file.scene:
         warn_of_emptied(losses.emptied_pixels, covered)
     return MaskResult(

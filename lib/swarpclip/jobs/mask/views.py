@@ -33,6 +33,27 @@ class Thumbnail:
     kinds: Array
 
 
+@dataclass(frozen=True)
+class Starlike:
+    """How many masked things have the shape of a star, and the height in sigma and the place of the brightest."""
+
+    count: int
+    height: float
+    place: str
+
+
+def starlike(peaks: Array, canvas: Array, warp: Warp) -> Starlike | None:
+    """`peaks` has the rows x, y and height."""
+    peaks = np.unique(peaks[:, canvas[peaks[1].astype(int), peaks[0].astype(int)] > 0], axis=1)
+    if not peaks.size:
+        return None
+    (x, y, height), frame = peaks[:, peaks[2].argmax()], warp.exact.target
+    place = f"pixel {x + 1:.0f},{y + 1:.0f}"
+    if frame.system:
+        place += " (RA {:.5f}, Dec {:.5f})".format(*map(float, frame.to_world(x, y, ICRS)))
+    return Starlike(peaks.shape[1], float(height), place)
+
+
 def on_sky(task: FrameTask, shapes: Array, warp: Warp) -> Listed:
     """`shapes` have the type `catalogue.SHAPE`."""
     frame, name = warp.exact.target, references.encode(task.record.path)

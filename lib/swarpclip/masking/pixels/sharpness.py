@@ -1,14 +1,17 @@
-"""Find hits where the other frames cannot tell: light that came through a telescope is smooth."""
+"""Tell hits from stars by their shape: light that came through a telescope is smooth."""
 
 import numpy as np
 
 from swarpclip.arrays import Array, Integers
-from swarpclip.masking.pixels.picture import Picture
+from swarpclip.masking.pixels.picture import AROUND, Picture
 
 _REACH = 3
 _LEAST = 0.4  # The sharpness of a Gaussian star of FWHM 2.3 pixels.
 _OVER_STARS = 1.6
 _NSIGMA = 8
+_BRIGHT = 50.0  # Sigma.
+_RESOLVED = 1.8  # FWHM, below which a hit may look like a star.
+_SHAPE_ERROR = 0.17  # Share of the peak by which a star may differ from a Gaussian at half its height.
 
 
 def _at(picture: Picture, x: Array, y: Array) -> Array:
@@ -52,3 +55,14 @@ def sharper_than_stars(picture: Picture, pixels: Integers, fwhm: float, tail: fl
     (x, y), noise = pixels[:, high], noise[high]
     spike, limit = _spike(picture, x, y), max(_LEAST, _OVER_STARS * (1 - 0.5 ** (4 / fwhm**2)) if fwhm else 0)
     return np.array([x, y])[:, (spike > _NSIGMA * tail * noise) & (spike > limit * _height(picture, x, y))]
+
+
+def shaped_like_stars(picture: Picture, x: Integers, y: Integers, fwhm: float) -> Array:
+    """Rows x, y and height of those pixels that are the bright peaks of something as round and wide as a star."""
+    light, _ = picture.at(x, y)
+    bright = light > (_BRIGHT if fwhm >= _RESOLVED else np.inf)
+    x, y, light, step = x[bright], y[bright], light[bright], max(round(fwhm / 2), 1)
+    near, far = (picture.at(x + k * AROUND[0], y + k * AROUND[1])[0] / light for k in (1, step))
+    expected = 0.5 ** (4 * step**2 * np.square(AROUND[:, :4]).sum(axis=0) / max(fwhm, _RESOLVED) ** 2)
+    alike = (np.abs((far[:4] + far[4:]) / 2 - expected) < _SHAPE_ERROR).all(axis=0) & (near < 1).all(axis=0)
+    return np.array([x, y, light])[:, alike]
