@@ -98,3 +98,11 @@ def test_a_failure_at_the_end_changes_nothing(names):
     assert "cannot write full.xml" in error_of("swarp-clip", *arguments)
     assert (sorted(os.listdir()), os.listdir("masks")) == (["coadd.fits", "frames", "full.xml", "masks"], [])
     assert Path("coadd.fits").read_text() == "earlier"
+
+
+def test_the_published_filters_doubt_thresholds_that_were_written_for_filtered(names):
+    Path("safe.conf").write_text("COMBINE_TYPE FILTERED\nMASK_BOXES 3\nMASK_NSIGMA 4.5\nCLIP_NAME clipped.tab\n")
+    table = call_ours(names, "-c safe.conf").table
+    for paper in (False, True):
+        warnings = swarpclip.maskmap(table, config="safe.conf", paper=paper).warnings
+        assert any("psfhomtest --paper" in line for line in warnings) == paper

@@ -150,7 +150,7 @@ def _warn_of_losses(frames: Sequence[MaskedFrame]) -> None:
     heavy = [frame for frame in frames if frame.masked_fraction > min(max(3 * usual, _UNUSUAL), _ALARMING)]
     for frame in sorted(heavy, key=lambda frame: -frame.masked_fraction)[:10]:
         log.warning(
-            "%s: %.1f%% is masked, against %.2f%% of a typical frame; look at it with --plot",
+            "%s: %.1f%% is masked, against %.2f%% of a typical frame; look at it with maskmap --plot",
             frame.name, 100 * frame.masked_fraction, 100 * usual,
         )  # fmt: skip
     if len(heavy) > 10:
