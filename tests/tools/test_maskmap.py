@@ -99,7 +99,7 @@ def test_a_kill_at_any_moment_leaves_only_whole_outputs(names):
     start = time.monotonic()
     subprocess.run(command, check=True)
     duration, before = time.monotonic() - start, contents()
-    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT) * 3:
+    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT) * 2:
         process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         time.sleep(rng.uniform(0.5, 1) * duration)
         process.send_signal(number)

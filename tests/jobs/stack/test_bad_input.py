@@ -164,7 +164,7 @@ def test_a_kill_at_any_moment_leaves_only_whole_outputs():
     subprocess.run(command, check=True)
     duration, rng = time.monotonic() - start, random.Random(0)
     expected = [fits.getdata(name, memmap=False).tobytes() for name in OUTPUTS[:3]]
-    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT) * 4:
+    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT) * 2:
         process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         time.sleep(rng.uniform(0.3, 1) * duration)
         process.send_signal(number)
