@@ -4,11 +4,10 @@ import numpy as np
 
 from swarpclip.arrays import Image, Integers
 from swarpclip.masking.maps import middles, widen
+from swarpclip.stars.finding import measure_sources
 
 REACH = 12  # Of a stamp, in pixels.
 USUAL_FWHM = 4.0  # Pixels, where no star shows it.
-_RADII = (3, 6, REACH)
-_NARROWEST = 1.3  # FWHM of a hot pixel by this measure, with a margin.
 _PILE = 5  # Pixels of a star with the very same, highest value, one more than symmetry can give,
 _LEVELS = 200  # among at least so many different ones, which sky of a few counts does not have.
 
@@ -25,18 +24,13 @@ def star_width(stamps: Image, ceiling: float, search: int) -> float:
     """The FWHM of the narrower sources, whose peaks are within `search` of the stamps' centres; 0 without any."""
     dy, dx = np.mgrid[-REACH : REACH + 1, -REACH : REACH + 1].reshape(2, -1)
     flat = stamps.reshape(len(stamps), dx.size)
-    light = np.nan_to_num(flat - middles(flat)[:, None])
-    top = (light * (np.maximum(abs(dx), abs(dy)) <= search)).argmax(axis=1)[:, None]
-    peaks, distances = np.take_along_axis(light, top, 1), np.hypot(dx - dx[top], dy - dy[top])
-    # The area above half the peak, with a soft edge, in the smallest circle that holds it.
-    above, widths = (2 * light / peaks - 0.5).clip(0, 1), np.zeros(len(flat))
-    for radius in _RADII[::-1]:
-        found = 2 * np.sqrt((above * (distances <= radius)).sum(axis=1) / np.pi)
-        widths = np.where((found < 1.1 * radius) | (radius == REACH), found, widths)
-    clear = (peaks[:, 0] > 10 * middles(np.abs(np.diff(stamps, 2)))) & (
-        np.take_along_axis(flat, top, 1)[:, 0] < ceiling
-    )
-    widths = np.sort(widths[clear & (widths > _NARROWEST)])
+    light = flat - middles(flat)[:, None]
+    top, each = (np.nan_to_num(light) * (np.maximum(abs(dx), abs(dy)) <= search)).argmax(axis=1), np.arange(len(flat))
+    clear = (light[each, top] > 10 * middles(np.abs(np.diff(stamps, 2)))) & (flat[each, top] < ceiling)
+    # Side by side, with room between them, the stamps are one image for the star finder.
+    strip = np.pad(light.reshape(stamps.shape), ((0, 0), (0, 2 * REACH), (0, 0))).reshape(-1, 2 * REACH + 1)
+    peaks = (REACH + dx[top])[clear], (each * (4 * REACH + 1) + REACH + dy[top])[clear]
+    widths = np.sort(measure_sources(strip, peaks, np.inf).fwhm) if clear.any() else np.empty(0)
     return float(widths[widths.size // 3]) if widths.size else 0.0
 
 
