@@ -115,6 +115,17 @@ class _Finder:
             self.remarks.warn(name, f"taken to have no WCS, since {str(error).partition(';')[0]}")
             return flat_astrometry({})
 
+    def _gain(self, name: str, header: Header, index: int) -> float:
+        gain = self._photometry(name, header, index, "GAIN")
+        own = self.config["GAIN_KEYWORD"].upper() == "GAIN" and "GAIN" in header
+        if own and (counts := metadata.counts_per_unit(header)):
+            self.remarks.note(
+                name,
+                "GAIN is per DN and the pixels are in MJy/sr, so the noise of sources is overstated; the true gain is "
+                f"-GAIN_KEYWORD NONE -GAIN_DEFAULT {gain * counts:.4g}",
+            )
+        return gain
+
     def _frame(self, path: str, index: int, hdu: Hdu, header: Header) -> Frame:
         plane, config = plane_of(hdu), self.config
         if any(length > 1 for length in hdu.axes[2:]):
@@ -133,7 +144,7 @@ class _Finder:
             astrometry=self._astrometry(plane.name, header),
             options=FileOptions.of(config, index),
             flux_scale=self._photometry(plane.name, header, index, "FSCALE"),
-            gain=self._photometry(plane.name, header, index, "GAIN"),
+            gain=self._gain(plane.name, header, index),
             saturation=self._photometry(plane.name, header, index, "SATLEV"),
             exposure=exposure,
             middle=metadata.middle_mjd(header, exposure),

@@ -49,6 +49,12 @@ def cards_named(names: Iterable[str], header: Header) -> list[str]:
     return found
 
 
+def counts_per_unit(header: Header) -> float | None:
+    """The detector's counts in a pixel value of 1, for Spitzer's frames in MJy/sr."""
+    conversion, time = (lenient_number(header, key) or 0 for key in ("FLUXCONV", "EXPTIME"))
+    return time / conversion if cards.word(header, "BUNIT") == "MJY/SR" and min(conversion, time) > 0 else None
+
+
 def start_mjd(header: Header) -> float | None:
     """The modified Julian date at which an exposure began, if the header gives one."""
     mjd = lenient_number(header, "MJD-OBS")

@@ -53,3 +53,12 @@ def test_the_report_holds_every_warning():
     expected = [line.partition("warning: ")[2] for line in printed.splitlines() if "warning: " in line]
     assert len(expected) == 4
     assert list(votable.parse("swarp.xml").get_table_by_id("Warnings").array["Msg"]) == expected
+
+
+def test_a_gain_for_counts_on_calibrated_pixels_is_noted(caplog):
+    write_noise("a.fits", BUNIT="MJy/sr", GAIN=3.0, FLUXCONV=0.1, EXPTIME=20.0)
+    with caplog.at_level("INFO", "swarpclip"):
+        assert ours("a.fits -GAIN_KEYWORD NONE -GAIN_DEFAULT 600").header["GAIN"] == pytest.approx(600)
+        assert "per DN" not in caplog.text
+        call_ours("a.fits")
+    assert "-GAIN_KEYWORD NONE -GAIN_DEFAULT 600" in caplog.text
