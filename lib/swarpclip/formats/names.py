@@ -60,13 +60,15 @@ def companion_paths(paths: Sequence[str], suffix: str = MASK_SUFFIX, folder: str
             depths[index] += 1
 
 
+def places_in_folder(path: str, folder: str) -> list[str]:
+    """Where `companion_paths` may have put this file's companions, as names of the file itself; the longest first."""
+    parts = _parts(path)
+    return [os.path.join(folder, *parts[start:]) for start in range(len(parts))] if folder else [path]
+
+
 def find_in_folder(path: str, suffix: str, folder: str = "") -> str | None:
     """The companion that `companion_paths` gave this file, whichever other files it was listed with."""
-    if not folder:
-        return find_companion(path, suffix)
-    parts = _parts(path)
-    found = (find_companion(os.path.join(folder, *parts[start:]), suffix) for start in range(len(parts)))
-    return next(filter(None, found), None)
+    return next(filter(None, (find_companion(place, suffix) for place in places_in_folder(path, folder))), None)
 
 
 def resampled_weight_suffix(suffix: str) -> str:

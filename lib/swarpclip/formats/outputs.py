@@ -41,6 +41,11 @@ def is_stream(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
+def make_folder_for(path: str) -> None:
+    with blaming(f"cannot write {path}"):
+        os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
+
+
 def check_room(path: str, size: int) -> None:
     """Fail now, not hours later, if the disk that is to hold `path` has not this many bytes free."""
     disk = os.statvfs(os.path.dirname(os.path.realpath(path)))

@@ -98,8 +98,7 @@ def mask_origin(
 
 def latest_mask(path: str, plane: Plane, suffix: str, folder: str) -> str | None:
     """The mask of a file, one of whose images is `plane`. Runs on other sets of frames may have left several."""
-    parts = os.path.abspath(path).split(os.sep)[1:]
-    places = [os.path.join(folder, *parts[start:]) for start in range(len(parts))] if folder else [path]
+    places = names.places_in_folder(path, folder)
     found = [
         name for place in places for name in names.companions(place, suffix) if name != path and os.path.isfile(name)
     ]

@@ -9,7 +9,7 @@ from swarpclip.errors import SwarpClipError
 from swarpclip.formats import names, psfex
 from swarpclip.formats.fits.hdus import scan
 from swarpclip.frames.frame import Frame
-from swarpclip.frames.selection import images_of, is_auxiliary
+from swarpclip.frames.selection import image_groups
 from swarpclip.frames.sources import UNKNOWN_SATURATION, detect, pixels
 from swarpclip.psf.model import PsfModel
 from swarpclip.psf.moments import matched_to_stars
@@ -22,10 +22,9 @@ FEWEST_STARS = 3
 
 def _chip(frame: Frame, count: int, path: str) -> int:
     """Source Extractor, and so PSFEx, has one chip for each image of a file."""
-    images = images_of(scan(frame.file))
-    for group in (images, [hdu for hdu in images if not is_auxiliary(hdu)]):
-        numbers = [hdu.number for hdu in group]
-        if len(numbers) == count and frame.image.hdu in numbers:
+    hdus = scan(frame.file)
+    for numbers in image_groups([hdus[frame.image.hdu]], hdus):
+        if len(numbers) == count:
             return numbers.index(frame.image.hdu)
     if count == 1 and frame.selector:
         return 0

@@ -67,7 +67,7 @@ def select(path: str, hdus: Sequence[Hdu], selector: str) -> list[Hdu]:
     return chosen
 
 
-def _groups(chosen: Sequence[Hdu], hdus: Sequence[Hdu]) -> list[list[int]]:
+def image_groups(chosen: Sequence[Hdu], hdus: Sequence[Hdu]) -> list[list[int]]:
     """Sets of a file's images, by HDU number, that another file might have one item for each of."""
     images, wanted = images_of(hdus), {hdu.number for hdu in chosen}
     groups = (images, [hdu for hdu in images if not is_auxiliary(hdu)])
@@ -92,7 +92,7 @@ def _partner_hdus(chosen: Sequence[Hdu], hdus: Sequence[Hdu], offered: Sequence[
     unique = len(by_name) == len(offered) and len(set(own_names)) == len(own_names)
     if unique and all(hdu.name and hdu.name in by_name for hdu in chosen):
         return [by_name[hdu.name] for hdu in chosen]
-    for group in (*_groups(chosen, hdus), [hdu.number for hdu in chosen]):
+    for group in (*image_groups(chosen, hdus), [hdu.number for hdu in chosen]):
         if len(group) == len(offered):
             return [offered[group.index(hdu.number)] for hdu in chosen]
     by_number = {hdu.number: hdu for hdu in offered}
@@ -105,11 +105,11 @@ def _partner_hdus(chosen: Sequence[Hdu], hdus: Sequence[Hdu], offered: Sequence[
 
 def pair_blocks(chosen: Sequence[Hdu], hdus: Sequence[Hdu], blocks: Sequence[Header], name: str) -> list[Header]:
     """For each chosen image, its block of the text header called `name`."""
-    for group in _groups(chosen, hdus):
+    for group in image_groups(chosen, hdus):
         if len(group) == len(blocks):
             return [blocks[group.index(hdu.number)] for hdu in chosen]
     places = [max(hdu.number, 1) - 1 for hdu in chosen]  # SWarp's rule.
     if max(places) >= len(blocks) or len(set(places)) < len(places):
-        needed = counted(len(_groups(chosen, hdus)[-1]), "image")
+        needed = counted(len(image_groups(chosen, hdus)[-1]), "image")
         raise SwarpClipError(f"{name} has {counted(len(blocks), 'block')} for {needed}; each needs one, closed by END")
     return [blocks[place] for place in places]

@@ -9,7 +9,7 @@ from dataclasses import replace
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
 from swarpclip.formats.fits.hdus import scan
-from swarpclip.formats.outputs import Outputs, is_stream
+from swarpclip.formats.outputs import Outputs, is_stream, make_folder_for
 from swarpclip.formats.swarp.config import Config
 from swarpclip.frames.agreement import disagreeing_majority
 from swarpclip.frames.frame import Frame
@@ -31,8 +31,7 @@ def _reserve_masks(plan: Plan, outputs: Outputs) -> dict[str, tuple[str, str]]:
     paths = list(dict.fromkeys(os.path.abspath(frame.file) for frame in plan.frames)) if folder else []
     kept = {}
     for path, name in zip(paths, names.companion_paths(paths, suffix, folder), strict=True):
-        with blaming(f"cannot write {name}"):
-            os.makedirs(os.path.dirname(name), exist_ok=True)
+        make_folder_for(name)
         kept[path] = name, outputs.reserve(name)
     return kept
 

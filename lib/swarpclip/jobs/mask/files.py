@@ -10,13 +10,13 @@ from typing import BinaryIO
 import numpy as np
 
 from swarpclip.arrays import Array
-from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.errors import SwarpClipError
 from swarpclip.formats import names
 from swarpclip.formats.fits import compression, cubes, pixels
 from swarpclip.formats.fits.cards import Card, Header, as_cards
 from swarpclip.formats.fits.checksums import seal
 from swarpclip.formats.fits.hdus import Hdu, Plane, scan
-from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.outputs import Outputs, make_folder_for
 from swarpclip.formats.suite import masks
 from swarpclip.formats.suite.outliers import FrameRecord
 from swarpclip.formats.wcs.reading import read_astrometry
@@ -87,10 +87,13 @@ def find_exposures(records: Sequence[FrameRecord], suffix: str, folder: str, *, 
     return [Exposure(*parts) for parts in zip(paths, members, images, mask_names, weight_names, strict=True)]
 
 
+def images_by_frame(exposures: Sequence[Exposure]) -> dict[int, Plane]:
+    return {index: image for each in exposures for index, image in zip(each.frames, each.images, strict=True)}
+
+
 def reserve(exposures: Sequence[Exposure], outputs: Outputs) -> None:
     for name in (name for exposure in exposures for name in (exposure.mask, exposure.weight) if name):
-        with blaming(f"cannot write {name}"):
-            os.makedirs(os.path.dirname(name) or ".", exist_ok=True)
+        make_folder_for(name)
         outputs.reserve(name)
 
 

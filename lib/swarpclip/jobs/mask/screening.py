@@ -7,7 +7,7 @@ from swarpclip.formats.suite.outlier_reader import Table
 from swarpclip.frames import agreement
 from swarpclip.frames.digest import digest_of
 from swarpclip.jobs.engine import Engine
-from swarpclip.jobs.mask.files import Exposure
+from swarpclip.jobs.mask.files import Exposure, images_by_frame
 from swarpclip.reporting import log, some
 
 
@@ -18,7 +18,7 @@ def _name(table: Table, index: int) -> str:
 
 def current_digests(table: Table, exposures: Sequence[Exposure], engine: Engine) -> dict[int, str]:
     """The digest of each frame's pixels, which must be the one that the table has, if it has any."""
-    planes = {index: image for each in exposures for index, image in zip(each.frames, each.images, strict=True)}
+    planes = images_by_frame(exposures)
     digests = dict(zip(planes, engine.map(digest_of, planes.values()), strict=True))
     if changed := [_name(table, i) for i, digest in digests.items() if table.frames[i].digest not in ("", digest)]:
         raise SwarpClipError(f"{some(changed)}: changed since {table.file.name} was written; run swarp-clip again")

@@ -8,14 +8,14 @@ from swarpclip.formats.suite.bad_pixels import BadPixels, write_bad_pixels
 from swarpclip.formats.suite.outlier_reader import Table
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.mask import detectors
-from swarpclip.jobs.mask.files import Exposure
+from swarpclip.jobs.mask.files import Exposure, images_by_frame
 from swarpclip.jobs.mask.looks import Look, look_at, plain_reader
 from swarpclip.reporting import log, some
 
 
 def survey(table: Table, exposures: Sequence[Exposure], engine: Engine, *, defects: bool) -> list[Look]:
     """A look at each frame of the table, with its detector's `defects` if they are wanted."""
-    images = {index: image for each in exposures for index, image in zip(each.frames, each.images, strict=True)}
+    images = images_by_frame(exposures)
     job, frames = (
         (table.file, table.settings),
         [(record, table.starts[i], plain_reader(record, images[i])) for i, record in enumerate(table.frames)],

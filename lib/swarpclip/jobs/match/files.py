@@ -13,7 +13,7 @@ from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
 from swarpclip.formats.fits.cards import Card, Header
 from swarpclip.formats.fits.hdus import Hdu, scan
-from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.outputs import Outputs, make_folder_for
 from swarpclip.formats.swarp import head
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.head_writer import Block, format_blocks, kept_blocks
@@ -184,10 +184,8 @@ def find_inputs(arguments: Sequence[str], config: Config, wishes: Wishes) -> tup
 
 def reserve(outputs: Outputs, files: Mapping[str, HeadFile]) -> None:
     for file in files.values():
-        folder = os.path.dirname(file.path) or "."
-        with blaming(f"cannot write {file.path}"):
-            os.makedirs(folder, exist_ok=True)
-        if not os.access(folder, os.W_OK):
+        make_folder_for(file.path)
+        if not os.access(os.path.dirname(file.path) or ".", os.W_OK):
             raise SwarpClipError(
                 f"cannot write {file.path}: the folder is read-only; choose another with -o DIR, and stack with "
                 "-HEADER_DIR DIR"
