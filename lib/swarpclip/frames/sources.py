@@ -42,7 +42,7 @@ def sky_subtracted(frame: Frame) -> tuple[FrameReader, noise.Noise] | None:
     sky = noise.measure(reader, frame.options)
     if sky is None or not sky.sigma > 0:
         return None
-    return replace(reader, sky=surface_through(sky.levels, sky.mesh)), sky
+    return replace(reader, sky=surface_through(sky.levels, sky.mesh), zero_is_missing=sky.zeros > 0), sky
 
 
 def pixels(reader: FrameReader) -> Image:
