@@ -50,6 +50,17 @@ def test_pairs_are_masked_at_their_true_column_even_in_the_last(stack):
     assert np.argwhere(found[0]).tolist() == np.argwhere(found[1]).tolist() == [[10, 0], [30, 40], [50, 79]]
 
 
+def test_the_order_of_the_lines_does_not_matter(names, monkeypatch):
+    """Threads of SWarp write by turns, so the two lines of a pair can lie any distance apart."""
+    call_swarp(names, CLIPPED)
+    options = {"coadd": "swarp.fits", "boxes": [1], "nsigma": [3], "counts": [1]}
+    expected = masks(maskmap("swarp.log", names, **options))
+    lines = Path("swarp.log").read_text().splitlines(keepends=True)
+    Path("swarp.log").write_text("".join(np.random.default_rng(0).permutation(lines)))
+    monkeypatch.setattr(cliplog, "_CHUNK", 5000)
+    assert np.array_equal(masks(maskmap("swarp.log", names, **options)), expected)
+
+
 def test_a_log_that_does_not_fit_is_refused(names):
     call_swarp(names, CLIPPED)
     good = "swarp.log", "--coadd", "swarp.fits"

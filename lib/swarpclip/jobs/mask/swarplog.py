@@ -42,15 +42,21 @@ def _frames(arguments: Sequence[str], config: Config, *, by_swarp: bool) -> list
     return frames
 
 
-def _whole_rows(path: str) -> Iterator[Array]:
-    """The log in pieces that do not part the lines of one pixel."""
-    held = np.empty(0, cliplog.LINE)
-    for chunk in cliplog.read_lines(path):
-        lines = np.concatenate([held, chunk])
-        last = np.isin(lines["Y"], lines["Y"][-64:])
-        held = lines[last]
-        yield lines[~last]
-    yield held
+def _whole_rows(path: str, folder: str) -> Iterator[Array]:
+    """The log in pieces that do not part the lines of one row. SWarp's threads can leave those any distance apart."""
+    counts, ends = list[int](), dict[int, int]()  # The lines of each chunk, and the last chunk of each row.
+    with tempfile.TemporaryFile(dir=folder) as spool:
+        for chunk in cliplog.read_lines(path):
+            ends |= dict.fromkeys(np.unique(chunk["Y"]).tolist(), len(counts))
+            counts.append(len(chunk))
+            spool.write(chunk.tobytes())
+        spool.seek(0)
+        held = np.empty(0, cliplog.LINE)
+        for number, count in enumerate(counts):
+            lines = np.concatenate([held, np.frombuffer(spool.read(count * held.itemsize), held.dtype)])
+            whole = np.isin(lines["Y"], [row for row, end in ends.items() if end == number])
+            held = lines[~whole]
+            yield lines[whole]
 
 
 def _in_pairs(lines: Array) -> Array:
@@ -101,7 +107,7 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
     covered, weakest = Box(*boxes.min(axis=0)[:2].tolist(), *boxes.max(axis=0)[2:].tolist()), np.empty(0)
     with tempfile.TemporaryFile(dir=os.path.dirname(scratch)) as spool, open(scratch, "w+b") as file:
         writer = TableWriter(spool, len(records))
-        for lines in filter(len, _whole_rows(log)):
+        for lines in filter(len, _whole_rows(log, os.path.dirname(scratch))):
             if lines["FRAME"].min() < 0 or lines["FRAME"].max() >= len(records):
                 raise SwarpClipError(f"{log}: it has more than the {counted(len(records), 'frame')} given; list all")
             if (
