@@ -9,8 +9,10 @@ from swarpclip.errors import SwarpClipError
 from swarpclip.formats import names, psfex
 from swarpclip.formats.fits.hdus import scan
 from swarpclip.frames.frame import Frame
+from swarpclip.frames.noise import Noise
 from swarpclip.frames.selection import image_groups
-from swarpclip.frames.sources import UNKNOWN_SATURATION, detect, pixels
+from swarpclip.frames.sources import UNKNOWN_SATURATION, detect
+from swarpclip.psf.fitting import MOST_STARS, fit_psf
 from swarpclip.psf.model import PsfModel
 from swarpclip.psf.moments import matched_to_stars
 from swarpclip.psf.profile import FINE_STEP, UNDERSAMPLED, upsampled, without_pedestal
@@ -44,16 +46,16 @@ def given_models(frames: Sequence[Frame], suffix: str) -> list[PsfModel | None]:
     return found
 
 
-def fitted_model(frame: Frame) -> PsfModel | None:
-    """None for a frame with too few stars."""
-    from swarpclip.psf.fitting import MOST_STARS, fit_psf
-
-    found = detect(frame if frame.saturation_known else replace(frame, saturation=UNKNOWN_SATURATION))
-    stars = found.sources[on_locus(found.sources, found.noise, frame.gain)][:MOST_STARS] if found else None
-    if not found or not stars or len(stars) < FEWEST_STARS:
+def fitted_model(frame: Frame, sky: Noise | None = None) -> PsfModel | None:
+    """None for a frame with too few stars. Its `sky` is measured unless it is given."""
+    detected = detect(frame if frame.saturation_known else replace(frame, saturation=UNKNOWN_SATURATION), sky)
+    if detected is None:
+        return None
+    found, image = detected
+    stars = found.sources[on_locus(found.sources, found.noise, frame.gain)][:MOST_STARS]
+    if len(stars) < FEWEST_STARS:
         return None
     sharp = bool(np.median(stars.fwhm) < UNDERSAMPLED)
-    image = pixels(found.reader)
     fit = fit_psf(image, stars, found.noise, frame.gain, np.eye(2), undersampled=sharp)
     if not (fit.fluxes > 0).all():
         return None
@@ -65,3 +67,8 @@ def fitted_model(frame: Frame) -> PsfModel | None:
     model = matched_to_stars(model, image, fit.stars, found.noise, frame.gain)
     variables = tuple(replace(v, name=f"{v.name.upper()}_IMAGE", middle=v.middle + 1) for v in model.variables)
     return replace(model, variables=variables)
+
+
+def model_of(task: tuple[Frame, Noise | None]) -> PsfModel | None:
+    """`fitted_model`, for an engine to map."""
+    return fitted_model(*task)

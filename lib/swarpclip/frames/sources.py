@@ -10,11 +10,12 @@ from swarpclip.formats.swarp.config import Config
 from swarpclip.frames import noise
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.reader import FrameReader
+from swarpclip.kernels.psfs import keep_usable
 from swarpclip.stacking.sky import surface_through
 from swarpclip.stars.finding import Sources, apparent_saturation, find_peaks, measure_sources, stellar
 
 UNKNOWN_SATURATION = 1e37
-_STRIP_ROWS = 256
+_STRIP_PIXELS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,10 @@ def without_saturation_guess(config: Config) -> Config:
     return config
 
 
-def sky_subtracted(frame: Frame) -> tuple[FrameReader, noise.Noise] | None:
-    """A reader that takes the sky away, and that sky. None for a frame without noise."""
+def sky_subtracted(frame: Frame, sky: noise.Noise | None = None) -> tuple[FrameReader, noise.Noise] | None:
+    """A reader that takes the sky away, and that sky, measured unless given. None for a frame without noise."""
     reader = noise.raw_reader(frame)
-    sky = noise.measure(reader, frame.options)
+    sky = sky or noise.measure(reader, frame.options)
     if sky is None or not sky.sigma > 0:
         return None
     return replace(reader, sky=surface_through(sky.levels, sky.mesh), zero_is_missing=sky.zeros > 0), sky
@@ -49,17 +50,15 @@ def pixels(reader: FrameReader) -> Image:
     """The whole frame, with NaN for bad pixels."""
     box = Box.of_shape(reader.image.shape)
     image = np.empty(box.shape, np.float32)
-    for strip in box.tiles(box.width, _STRIP_ROWS):
+    for strip in box.tiles(box.width, max(_STRIP_PIXELS // box.width, 32)):
         values, weights, held = reader.read(strip)
-        part = image[strip.within(box)]
-        part[:] = values[strip.within(held)]
-        part[~(weights[strip.within(held)] > 0)] = np.nan
+        keep_usable(values, weights, strip.y0 - held.y0, image[strip.y0 : strip.y1])
     return image
 
 
-def detect(frame: Frame) -> Detected | None:
-    """None for a frame without noise or without sources."""
-    if (found := sky_subtracted(frame)) is None:
+def detect(frame: Frame, measured: noise.Noise | None = None) -> tuple[Detected, Image] | None:
+    """With the frame's `pixels`. None for a frame without noise or without sources."""
+    if (found := sky_subtracted(frame, measured)) is None:
         return None
     reader, sky = found
     image = pixels(reader)
@@ -70,4 +69,4 @@ def detect(frame: Frame) -> Detected | None:
     # Headers often lack the saturation level, or state one that the detector never reaches.
     flat = apparent_saturation(image, peaks, float(np.median(sources.fwhm[stellar(sources, sky.sigma)])))
     ceiling = min(ceiling, flat)
-    return Detected(frame, reader, sky.sigma, ceiling, sources[sources.peak < ceiling])
+    return Detected(frame, reader, sky.sigma, ceiling, sources[sources.peak < ceiling]), image

@@ -1,16 +1,17 @@
 """A PSF model from the stars of one frame, robust against neighbours and cosmic rays."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from swarpclip.arrays import Doubles, Image, Mask
+from swarpclip.arrays import Array, Doubles, Image, Mask
+from swarpclip.psf import splines
 from swarpclip.psf.model import PsfModel, Variable, exponents
 from swarpclip.psf.moffat import Moffat, fit_moffat, pixel_offsets
 from swarpclip.psf.profile import FINE_STEP, Aliasing, fine_offsets, flux_within
-from swarpclip.stars.finding import Sources, cutouts
+from swarpclip.stars.finding import Sources, cutouts, known_median
 
 MOST_STARS = 150
 _STARS_PER_TERM = 6
@@ -44,20 +45,27 @@ def _centred(
     """
     steps = np.arange(-radius, radius + 1.0)
     dx, dy = _turned(steps, turn)
-    reach = math.ceil(max(np.abs(dx).max(), np.abs(dy).max())) + 4
+    reach = math.ceil(max(np.abs(dx).max(), np.abs(dy).max())) + splines.MARGIN
     rim = np.hypot(steps, steps[:, None]) > radius
-    squares, stamps = cutouts(image, stars.x, stars.y, reach), np.zeros((len(stars), *rim.shape))
+    squares = cutouts(image, stars.x, stars.y, reach)
     if moffat:
         squares -= heights[:, None, None] * moffat.at(*pixel_offsets(stars, reach))
+    stamps = splines.sampled(squares, np.array([at - np.rint(at) for at in (stars.x, stars.y)]), dx, dy)
+    if moffat:
         stamps += heights[:, None, None] * moffat.at(dx, dy)
-    for stamp, square, x, y in zip(stamps, squares, stars.x, stars.y, strict=True):
-        where, bad = [dy + reach + y - np.rint(y), dx + reach + x - np.rint(x)], np.isnan(square)
-        stamp[:] += ndimage.map_coordinates(np.where(bad, 0, square), where, order=5)
-        if bad.any():
-            stamp[ndimage.map_coordinates(bad.astype(float), where, order=1) > 0] = np.nan
-        around = stamp[rim & ~np.isnan(stamp)]
-        stamp[:] -= np.median(around) if around.size else 0.0
-    return stamps
+    return stamps - known_median(stamps[:, rim])[:, None, None]
+
+
+@functools.lru_cache(maxsize=16)
+def _running_mean(side: int, length: int) -> Doubles:
+    mirrored = np.pad(np.eye(side), ((length // 2,) * 2, (0, 0)), "symmetric")
+    return np.lib.stride_tricks.sliding_window_view(mirrored, length, 0).mean(axis=2)
+
+
+def _blurred(images: Array, length: int) -> Array:
+    """The means over squares of this side, with each image mirrored at its edges."""
+    matrix = _running_mean(images.shape[-1], length).astype(images.dtype)
+    return matrix @ (images.reshape(-1, len(matrix)) @ matrix.T).reshape(images.shape)
 
 
 def _first_guess(profiles: Doubles, fluxes: Doubles) -> tuple[Doubles, float]:
@@ -69,21 +77,21 @@ def _first_guess(profiles: Doubles, fluxes: Doubles) -> tuple[Doubles, float]:
     return guess, float((weights * fluxes).sum() / np.sqrt((weights**2).sum()) / 1.25)
 
 
-def _own_pixels(stamps: Doubles, expected: Doubles, variance: Doubles, fwhm: float) -> Mask:
-    """False on and around whatever is not the star."""
+def _own_pixels(residual: Array, expected: Array, variance: Array, fwhm: float) -> Mask:
+    """False on and around whatever is not the star. Values are in units of the sky noise."""
     # The first guess is one PSF for the whole chip, so a star may differ from it by a good share.
-    residual, leeway = np.nan_to_num(stamps - expected), 0.2 * expected
+    leeway = 0.2 * expected
     excess = residual / np.sqrt(variance + leeway**2)
-    foreign = (np.abs(excess) > 5) | (np.abs(ndimage.uniform_filter(excess, (1, 3, 3))) > 1.7)
+    foreign = (np.abs(excess) > 5) | (np.abs(_blurred(excess, 3)) > 1.7)
     # Such differences are as smooth as the star, and a cosmic ray on it is not.
-    detail = residual - ndimage.uniform_filter(residual, (1, 5, 5))
+    detail = residual - _blurred(residual, 5)
     foreign |= detail > 5 * np.sqrt(variance + (leeway * (4 / fwhm) ** 2) ** 2)
-    return ~(ndimage.maximum_filter(foreign, (1, 5, 5)) | np.isnan(stamps))
+    return _blurred(foreign.astype(np.float32), 5) == 0
 
 
 def _mean(profiles: Doubles, weights: Doubles, full: Doubles) -> Doubles:
     """The weighted mean. Where little of the `full` weight is left, the mean at that radius stands in for it."""
-    total, sums = weights.sum(axis=0), (weights * profiles).sum(axis=0)
+    total, sums = weights.sum(axis=0), np.einsum("kij,kij->ij", weights, profiles)
     steps = np.arange(len(total)) - len(total) // 2
     radius = np.hypot(steps, steps[:, None])
     rings = np.rint(radius).astype(int).ravel()
@@ -102,19 +110,21 @@ def _polynomial(profiles: Doubles, weights: Doubles, terms: Doubles, constant: D
         return constant[None]
     normal = np.tensordot(weights, terms[:, :, None] * terms[:, None, :], (0, 0))
     normal += np.eye(size) * (1e-6 * total + 1e-30)[..., None, None]
-    pull = np.tensordot(weights * (profiles - constant), terms, (0, 0))
+    misses = profiles - constant
+    weighted = weights * misses
+    pull = np.tensordot(weighted, terms, (0, 0))
     change = np.linalg.solve(normal, pull[..., None])[..., 0]
     explained = (change * pull).sum(axis=-1)
-    left = ((weights * (profiles - constant) ** 2).sum(axis=0) - explained) / (stars - size)
-    ratio = ndimage.uniform_filter(explained / (size - 1), 5) / np.maximum(ndimage.uniform_filter(left, 5), 1)
+    left = (np.einsum("kij,kij->ij", weighted, misses) - explained) / (stars - size)
+    ratio = _blurred(explained / (size - 1), 5) / np.maximum(_blurred(left, 5), 1)
     planes = np.moveaxis(change, -1, 0) * np.clip(1 - (5 / np.maximum(ratio, 1)) ** 2, 0, 1)
     planes[0] += constant
     return planes
 
 
 def _amplitudes(stamps: Doubles, shapes: Doubles, weights: Doubles, guess: Doubles) -> Doubles:
-    norm = (weights * shapes**2).sum(axis=(1, 2))
-    found = np.divide((weights * shapes * stamps).sum(axis=(1, 2)), norm, out=guess.copy(), where=norm > 0)
+    norm = (weights * shapes**2).sum(axis=1)
+    found = np.divide((weights * shapes * stamps).sum(axis=1), norm, out=guess.copy(), where=norm > 0)
     return np.clip(found, guess / 2, guess * 2)
 
 
@@ -126,7 +136,8 @@ def fit_psf(image: Image, stars: Sources, noise: float, gain: float, turn: Doubl
     radius = min(max(reach, 12), 80)
     moffat, stars, heights = fit_moffat(image, stars, noise) if undersampled else (None, stars, np.zeros(len(stars)))
     stamps = _centred(image, stars, radius, turn, moffat, heights)
-    filled = np.nan_to_num(stamps)
+    known = ~np.isnan(stamps)
+    filled = np.where(known, stamps, 0)
     steps = np.arange(-radius, radius + 1.0)
     core = np.hypot(steps, steps[:, None]) <= width
     fluxes = np.maximum(filled[:, core].sum(axis=1), stars.peak)
@@ -141,18 +152,21 @@ def fit_psf(image: Image, stars: Sources, noise: float, gain: float, turn: Doubl
     terms = np.stack([u**i * v**j for i, j in powers], axis=1)
 
     guess, worth = _first_guess(filled / fluxes[:, None, None], fluxes)
-    shapes = np.broadcast_to(guess, stamps.shape)
+    shapes, light = guess, (filled / noise).astype(np.float32)
     for _ in range(3):
         scale = fluxes[:, None, None]
-        expected = scale * shapes
-        random = noise**2 + np.abs(expected) * (1 / gain if gain else 0.0)
-        variance = random + (_MISMATCH * expected) ** 2
+        # In units of the sky noise, single precision is enough for the weights.
+        expected = np.multiply(scale / noise, shapes, dtype=np.float32)
+        random = 1 + np.abs(expected) * (1 / max(float(gain * noise), 1e-25) if gain else 0.0)
+        full = (scale / noise) ** 2 / (random + (_MISMATCH * expected) ** 2)
         # The model's own noise must not make the brightest star look foreign.
-        weights = _own_pixels(stamps, expected, random + (noise * scale / worth) ** 2, width) / variance
-        constant = _mean(filled / scale, weights * scale**2, (scale**2 / variance).sum(axis=0))
-        planes = _polynomial(filled / scale, weights * scale**2, terms, constant)
+        random += ((scale / worth) ** 2).astype(np.float32)
+        weights = full * (known & _own_pixels((light - expected) * known, expected, random, width))
+        profiles = filled / scale
+        constant = _mean(profiles, weights, full.sum(axis=0))
+        planes = _polynomial(profiles, weights, terms, constant)
         shapes = np.tensordot(terms, planes, 1)
-        fluxes = _amplitudes(filled, shapes, weights * core, fluxes)
+        fluxes = _amplitudes(filled[:, core], shapes[:, core], weights[:, core], fluxes)
     totals, aliasing = terms @ [flux_within(plane, 1, reach) for plane in planes], None
     if moffat:
         height, grids = np.median(heights / fluxes), (steps, fine_offsets(len(steps)))

@@ -1,21 +1,21 @@
 """Finding the stars of one frame. Positions are array indices; images are sky-subtracted, with NaN for bad pixels."""
 
-import itertools
-import math
 from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Mask
+from swarpclip.jit.lanes import whole_lanes
+from swarpclip.kernels import psfs as kernels
+from swarpclip.stars.neighbours import within
 
 FAINTEST_PEAK = 8.0
 MOST_SOURCES = 1000
 FWHM_PER_SIGMA = 2.3548
 # Narrower than this, in pixels, along any direction, is a cosmic ray or a hot pixel.
 _LEAST_SIGMA = 0.4
-# The least variance of the weight, in square pixels. A narrower one would close in on the peak pixel of a sharp star.
-_NARROWEST_WEIGHT = 1.0
+_VOTE_WIDTH = 0.02  # In the logarithm of the width, and in ellipticity.
 
 
 @dataclass(frozen=True)
@@ -37,53 +37,43 @@ class Sources:
 
 def cutouts(image: Image, x: Array, y: Array, radius: int) -> Doubles:
     """Squares around the nearest pixels, as [source, y, x]; NaN beyond the image."""
-    steps = np.arange(-radius, radius + 1)
-    rows = np.rint(y).astype(int)[:, None, None] + steps[:, None]
-    columns = np.rint(x).astype(int)[:, None, None] + steps
-    inside = (rows >= 0) & (rows < image.shape[0]) & (columns >= 0) & (columns < image.shape[1])
-    values = image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
-    return np.where(inside, values.astype(float), np.nan)
+    side, (height, width) = 2 * radius + 1, image.shape
+    left, top = (np.rint(at).astype(int) - radius for at in (x, y))
+    whole = (left >= 0) & (left + side <= width) & (top >= 0) & (top + side <= height)
+    squares = np.empty((len(left), side, side))
+    if whole.any():
+        squares[whole] = np.lib.stride_tricks.sliding_window_view(image, (side, side))[top[whole], left[whole]]
+    rows, columns = top[~whole, None, None] + np.arange(side)[:, None], left[~whole, None, None] + np.arange(side)
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    squares[~whole] = np.where(inside, image[rows.clip(0, height - 1), columns.clip(0, width - 1)], np.nan)
+    return squares
+
+
+def known_median(values: Doubles) -> Doubles:
+    """Along the last axis and without NaN; 0 if all are."""
+    ordered, count = np.sort(values), np.count_nonzero(~np.isnan(values), axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, at, -1)[..., 0] for at in ((count - 1) // 2, count // 2))
+    return np.nan_to_num((low + high) / 2)
 
 
 def find_peaks(image: Image, noise: float) -> tuple[Array, Array]:
     """The x and y of local maxima that are wider than one pixel both ways, the highest first."""
-    y, x = np.nonzero(image > FAINTEST_PEAK * noise)
-    for dy, dx in sorted(itertools.product(range(-2, 3), repeat=2), key=lambda step: math.hypot(*step))[1:]:
-        neighbour = image[(y + dy).clip(0, image.shape[0] - 1), (x + dx).clip(0, image.shape[1] - 1)]
-        highest = ~(neighbour > image[y, x])
-        x, y = x[highest], y[highest]
-    near = np.nan_to_num(cutouts(image, x, y, 1))
-    peak = near[:, 1, 1]
-    wide = np.minimum(near[:, 0, 1] + near[:, 2, 1], near[:, 1, 0] + near[:, 1, 2]) > 0.15 * peak
-    order = np.argsort(-peak[wide], kind="stable")
-    return x[wide][order], y[wide][order]
+    places = np.empty(image.size // 64, np.int64)
+    while (count := kernels.wide_peaks(image, float(FAINTEST_PEAK * noise), places)) > len(places):
+        places = np.empty(count, np.int64)
+    y, x = np.divmod(places[np.argsort(-image.ravel()[places[:count]], kind="stable")], image.shape[1])
+    return x, y
 
 
 def _shapes(image: Image, x: Array, y: Array, radius: int) -> Sources:
     """Moments under a round Gaussian that adapts to each source; those that do not settle are dropped."""
-    stamps = cutouts(image, x, y, radius)
-    bad, stamps = np.isnan(stamps), np.nan_to_num(stamps)
-    steps = np.arange(-radius, radius + 1.0)
-    dx, dy, variance = np.zeros(len(x)), np.zeros(len(x)), np.full(len(x), (radius / 8) ** 2)
-    with np.errstate(all="ignore"):
-        for _ in range(25):
-            u, v = steps - dx[:, None], steps - dy[:, None]
-            weight = np.maximum(variance, _NARROWEST_WEIGHT)
-            gx, gy = np.exp(-0.5 * u**2 / weight[:, None]), np.exp(-0.5 * v**2 / weight[:, None])
-            # moment[k, j, i] is the weighted mean of v^j u^i.
-            moment = np.stack([gy, gy * v, gy * v * v], 1) @ stamps @ np.stack([gx, gx * u, gx * u * u], 2)
-            moment /= moment[:, :1, :1].copy()
-            dx, dy = dx + 1.5 * moment[:, 0, 1], dy + 1.5 * moment[:, 1, 0]
-            spread = moment[:, 0, 2] + moment[:, 2, 0]
-            # Under a weight that is wider than it, a Gaussian has 2 / spread = 1 / variance + 1 / weight.
-            own = np.where(spread < _NARROWEST_WEIGHT, spread / (2 - spread / _NARROWEST_WEIGHT), spread)
-            previous, variance = variance, np.clip(own, 0.1, (radius / 2) ** 2)
-        stretch = (moment[:, 0, 2] - moment[:, 2, 0] + 2j * moment[:, 1, 1]) / spread
-        core = u[:, None, :] ** 2 + v[:, :, None] ** 2 <= 4 * variance[:, None, None] + 1
-        good = (np.abs(variance / previous - 1) < 0.02) & (dx**2 + dy**2 < 2 * variance + 0.5)
-        good &= (variance * (1 - np.abs(stretch)) > _LEAST_SIGMA**2) & ~(bad & core).any(axis=(1, 2))
-    peak = np.where(core, stamps, 0).max(axis=(1, 2))
-    return Sources(x + dx, y + dy, peak, FWHM_PER_SIGMA * np.sqrt(variance), stretch)[good]
+    table, side = np.zeros((len(x), kernels.PEAK + 1)), 2 * radius + 1
+    table[:, kernels.X], table[:, kernels.Y] = x, y
+    stamp, windows = (np.zeros((rows, whole_lanes(side))) for rows in (side, 6))
+    kernels.adapt(np.ascontiguousarray(image, np.float32), table, stamp, windows)
+    x, y, variance, plus, cross, peak = table[np.isfinite(table).all(axis=1)].T
+    good = variance * (1 - np.hypot(plus, cross)) > _LEAST_SIGMA**2
+    return Sources(x, y, peak, FWHM_PER_SIGMA * np.sqrt(variance), plus + 1j * cross)[good]
 
 
 def measure_sources(image: Image, peaks: tuple[Array, Array], ceiling: float) -> Sources:
@@ -96,9 +86,19 @@ def measure_sources(image: Image, peaks: tuple[Array, Array], ceiling: float) ->
         if len(sources) and np.median(sources.fwhm[:50]) < 0.6 * radius:
             break
     # Noise gives a broad star several peaks, which all lead to one centre.
-    apart = np.hypot(sources.x[:, None] - sources.x, sources.y[:, None] - sources.y)
-    repeated = np.tril(apart < sources.fwhm / 2, -1).any(axis=1)
+    places, repeated = np.column_stack([sources.x, sources.y]), np.zeros(len(sources), bool)
+    later, earlier, apart = within(places, places, sources.fwhm.max(initial=0) / 2)
+    repeated[later[(earlier < later) & (apart < sources.fwhm[later] / 2)]] = True
     return sources[~repeated & (sources.peak < ceiling)]
+
+
+def _votes(points: Doubles, weights: Doubles) -> Doubles:
+    """For each point, the weights of all under a Gaussian of unit width about it."""
+    # -|a - b|^2 / 2 is a product of two matrices. Its exponential is slow where it underflows.
+    half, one = -0.5 * (points**2).sum(axis=1), np.ones(len(points))
+    left, right = np.column_stack([points, half, one]), np.vstack([points.T, one, half])
+    blocks = (np.maximum(left[start : start + 64] @ right, -50) for start in range(0, len(points), 64))
+    return np.concatenate([np.exp(block, out=block) @ weights for block in blocks])
 
 
 def stellar(sources: Sources, noise: float) -> Mask:
@@ -106,15 +106,15 @@ def stellar(sources: Sources, noise: float) -> Mask:
     if len(sources) == 0:
         return np.zeros(0, bool)
     size = np.log(sources.fwhm)
-    distance = np.hypot(size[:, None] - size, np.abs(sources.stretch[:, None] - sources.stretch))
-    votes = np.exp(-0.5 * (distance / 0.02) ** 2) @ np.log(np.maximum(sources.peak / noise, 2))
+    points = np.column_stack([size, sources.stretch.real, sources.stretch.imag])
+    votes = _votes(points / _VOTE_WIDTH, np.log(np.maximum(sources.peak / noise, 2)))
     # Galaxies and blends are larger than stars, so of two clumps of similar weight the smaller is taken.
     likely = np.flatnonzero(votes >= 0.6 * votes.max())
     clump = likely[size[likely] < size[likely].min() + 0.1]
-    centre = clump[np.argmax(votes[clump])]
-    near = distance[centre] < 0.18
+    distance = np.linalg.norm(points - points[clump[np.argmax(votes[clump])]], axis=1)
+    near = distance < 0.18
     # For the same reason the smaller side shows how far stars alone scatter.
-    middle = np.median(size[distance[centre] < 0.04])
+    middle = np.median(size[distance < 0.04])
     spread = np.median(middle - size[near & (size <= middle)])
     return near & (size < middle + max(0.07, 6 * spread))
 

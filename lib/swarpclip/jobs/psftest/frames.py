@@ -10,7 +10,7 @@ from swarpclip.formats.swarp.config import Config
 from swarpclip.frames.arguments import exposures
 from swarpclip.frames.finding import find_frames
 from swarpclip.frames.frame import Frame
-from swarpclip.frames.sources import detect, without_saturation_guess
+from swarpclip.frames.sources import Detected, detect, without_saturation_guess
 from swarpclip.geometry.astrometry import check_usable
 from swarpclip.jobs.engine import open_engine
 from swarpclip.jobs.psftest.measure import FEWEST_STARS, Measured, measure, psf_stars
@@ -52,10 +52,15 @@ def _sky(frames: Sequence[Frame], pixel_scale: Numbers) -> Sky | None:
     return Sky(frames[0])
 
 
+def _sources(frame: Frame) -> Detected | None:
+    found = detect(frame)
+    return found[0] if found else None
+
+
 def _measure_all(frames: Sequence[Frame], sky: Sky | None, threads: int) -> tuple[list[Measured], list[str]]:
     """The frames that give a PSF, and the names of the others."""
     with open_engine(threads, "") as engine:
-        detected = progress(engine.map(detect, frames), len(frames), "finding stars")
+        detected = progress(engine.map(_sources, frames), len(frames), "finding stars")
         found = [one for one in detected if one and len(one.sources)]
         unchecked = [np.ones(len(one.sources), bool) for one in found], [True] * len(found)
         confirmed, in_place = sky.confirmed(found) if sky and found else unchecked
