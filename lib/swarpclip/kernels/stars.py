@@ -1,4 +1,4 @@
-"""Loops that find and measure stars. Images are sky-subtracted, have NaN for bad pixels, and are 8 or more wide."""
+"""Loops that find and measure stars. Images are sky-subtracted, have NaN for bad pixels, and are 9 or more wide."""
 
 import math
 
@@ -6,10 +6,26 @@ import numpy as np
 
 from swarpclip.arrays import Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
-from swarpclip.jit.lanes import LANES, Lanes, bits, item, load, splat, store, where
+from swarpclip.jit.lanes import (
+    LANES,
+    Lanes,
+    bits,
+    convert,
+    gather,
+    item,
+    lane,
+    load,
+    ramp,
+    splat,
+    sqrt,
+    store,
+    total,
+    where,
+)
 
 X, Y, VARIANCE, PEDESTAL, SPREAD, PLUS, CROSS, PEAK, BAD, SETTLED = range(10)  # The columns that `settle` works on.
 SECTORS = 8
+RING_REACH, HELD_ROWS = 4, 16  # Rows: that a ring reaches, and the power of two that holds one.
 WINDOW_REACH = 4.0  # Sigmas, at which the window has fallen to 0.03%.
 _STEPS = 30
 # Under a window narrower than a pixel, the centre would lean toward the middle of the brightest pixel.
@@ -67,37 +83,84 @@ def _binomial(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> Lanes:
     return (a + e) * np.float32(1 / 16) + (b + d) * np.float32(4 / 16) + c * np.float32(6 / 16)
 
 
+@inline
+def _down(image: Image, x: int, y: int) -> Lanes:
+    a, b, c = _known(image, y - 2, x), _known(image, y - 1, x), _known(image, y, x)
+    return _binomial(a, b, c, _known(image, y + 1, x), _known(image, y + 2, x))
+
+
+@inline
+def _across(line: Image, x: int) -> Lanes:
+    return _binomial(load(line, x), load(line, x + 1), load(line, x + 2), load(line, x + 3), load(line, x + 4))
+
+
 @kernel
-def smooth(image: Image, line: Image, out: Image) -> None:
-    """Convolve with the binomial kernel whose sigma is 1 pixel; bad pixels count as 0. `line` is width + 4 zeros."""
+def smooth_at(image: Image, xs: Integers, ys: Integers, line: Image, out: Image) -> None:
+    """At these pixels, or the nearest on the image: its mean under the binomial kernel whose sigma is 1 pixel.
+
+    Bad pixels count as 0. `line` is LANES + 4 zeros.
+    """
     height, width = image.shape
-    for y in range(height):
-        for start in range(0, width, LANES):
-            x = min(start, width - LANES)
-            a, b, c = _known(image, y - 2, x), _known(image, y - 1, x), _known(image, y, x)
-            store(line, x + 2, _binomial(a, b, c, _known(image, y + 1, x), _known(image, y + 2, x)))
-        for start in range(0, width, LANES):
-            x = min(start, width - LANES)
-            a, b, c = load(line, x), load(line, x + 1), load(line, x + 2)
-            store(out, y * width + x, _binomial(a, b, c, load(line, x + 3), load(line, x + 4)))
+    for k in range(xs.size):
+        x, y = min(max(item(xs, k), 0), width - 1), min(max(item(ys, k), 0), height - 1)
+        start = min(max(x - 2, 0), width - LANES)
+        store(line, 2, _down(image, start, y))
+        out[k] = lane(_across(line, 0), x - start)
+
+
+@inline
+def _held(rows: Image, height: int, x: int, y: int) -> float:
+    width = rows.shape[1]
+    return item(rows, (min(max(y, 0), height - 1) & (HELD_ROWS - 1)) * width + min(max(x, 0), width - 1))
+
+
+@inline
+def _contrast(rows: Image, height: int, x: int, y: int, ring: Integers) -> float:
+    """Of a local maximum; of equals, the last is one. Otherwise NaN."""
+    top, around = _held(rows, height, x, y), -math.inf
+    for k in range(4):
+        dx, dy = (k - 1, 1) if k < 3 else (1, 0)
+        if not _held(rows, height, x - dx, y - dy) <= top > _held(rows, height, x + dx, y + dy):
+            return math.nan
+    # Against the highest pair of opposite points, columns, edges and tracks have no contrast.
+    for k in range(4):
+        dx, dy = ring[0, k], ring[1, k]
+        around = max(around, _held(rows, height, x - dx, y - dy) + _held(rows, height, x + dx, y + dy))
+    return top - around / 2
 
 
 @kernel
-def maxima(image: Image, threshold: float, places: Integers) -> int:
-    """List the flat indices of the local maxima above `threshold`, and count them. Of equals, the last is taken."""
+def search_level(
+    image: Image, threshold: float, ring: Integers, line: Image, rows: Image, found: Doubles, halved: Image
+) -> int:
+    """Smooth as `smooth_at` does, and list x, y and contrast of the maxima that stand `threshold` above their `ring`.
+
+    They are counted, and listed as far as there is room. `halved` gets every second row and column of the smoothed
+    image, of which only the last `rows` are held. `line` is width + 4 zeros.
+    """
     height, width = image.shape
     count = 0
-    for y in range(1, height - 1):
-        for start in range(1, width - 1, LANES):
-            found, x = bits(load(image, y * width + start) > np.float32(threshold)), start
-            while found and x < width - 1 and count < places.size:
-                if found & 1:
-                    before = max(image[y - 1, x - 1], image[y - 1, x], image[y - 1, x + 1], image[y, x - 1])
-                    after = max(image[y + 1, x - 1], image[y + 1, x], image[y + 1, x + 1], image[y, x + 1])
-                    if before <= image[y, x] > after:
-                        places[count] = y * width + x
-                        count += 1
-                found, x = found >> 1, x + 1
+    for last in range(height + RING_REACH):
+        row, y = (last & (HELD_ROWS - 1)) * width, last - RING_REACH
+        if last < height:
+            for start in range(0, width, LANES):
+                store(line, min(start, width - LANES) + 2, _down(image, min(start, width - LANES), last))
+            for start in range(0, width, LANES):
+                store(rows, row + min(start, width - LANES), _across(line, min(start, width - LANES)))
+            for x in range(0 if last & 1 else halved.shape[1]):
+                halved[last >> 1, x] = item(rows, row + 2 * x)
+        for start in range(1, width - 1 if 0 < y < height - 1 else 0, LANES):
+            x = min(start, width - 1 - LANES)
+            at = (y & (HELD_ROWS - 1)) * width + x
+            top = load(rows, at)
+            high = bits((top > np.float32(threshold / 2)) & (top >= load(rows, at - 1)) & (top > load(rows, at + 1)))
+            while high:
+                contrast = _contrast(rows, height, x, y, ring) if high & 1 and x >= start else math.nan
+                if contrast > np.float32(threshold):
+                    if count < found.shape[0]:
+                        found[count, 0], found[count, 1], found[count, 2] = x, y, contrast
+                    count += 1
+                high, x = high >> 1, x + 1
     return count
 
 
@@ -127,25 +190,33 @@ def _moments(image: Image, table: Doubles, k: int, window: Doubles) -> tuple[flo
     left, right = math.ceil(x - reach), math.floor(x + reach) + 1
     for column in range(left, right):
         window[column - left] = math.exp(-0.5 * (column - x) ** 2 / variance)
-    total = su = sv = suu = svv = suv = peak = bad = 0.0
-    for row in range(math.ceil(y - reach), math.floor(y + reach) + 1):
-        v = row - y
-        weight, r0, r1, r2 = math.exp(-0.5 * v * v / variance), 0.0, 0.0, 0.0
-        for column in range(left, right):
-            u = column - x
+    top, bottom, core = math.ceil(y - reach), math.floor(y + reach) + 1, 4 * variance + 1
+    for row in range(top, bottom):
+        window[right - left + row - top] = math.exp(-0.5 * (row - y) ** 2 / variance)
+    m = mu = mv = muu = mvv = muv = splat(0.0)
+    for start in range(max(left, 0), min(right, width), LANES):
+        s, sv, svv, first = splat(0.0), splat(0.0), splat(0.0), min(start, width - LANES)
+        for row in range(max(top, 0), min(bottom, height)):
+            values, v = convert(load(image, row * width + first), np.float64), row - y
+            light = where(abs(values) < 1e37, values - table[k, PEDESTAL], splat(0.0))
+            light *= item(window, right - left + row - top)
+            s, sv, svv = s + light, sv + light * v, svv + light * (v * v)
+        columns = ramp() + first
+        wanted = (columns >= start) & (columns < right)
+        g = where(wanted, gather(window, where(wanted, columns - left, ramp() * 0)), splat(0.0))
+        u = convert(columns, np.float64) - x
+        m, mu, mv = m + g * s, mu + g * u * s, mv + g * sv
+        muu, mvv, muv = muu + g * u * u * s, mvv + g * svv, muv + g * u * sv
+    peak = bad = 0.0
+    for row in range(math.ceil(y - math.sqrt(core)), math.floor(y + math.sqrt(core)) + 1):
+        half = math.sqrt(max(core - (row - y) ** 2, 0.0))
+        for column in range(math.ceil(x - half), math.floor(x + half) + 1):
             value = item(image, row * width + column) if 0 <= row < height and 0 <= column < width else math.nan
-            in_core = u * u + v * v <= 4 * variance + 1
-            if abs(value) < 1e37:
-                light = (value - table[k, PEDESTAL]) * item(window, column - left)
-                r0, r1, r2 = r0 + light, r1 + light * u, r2 + light * u * u
-                peak = max(peak, value) if in_core else peak
-            elif in_core:
-                bad += 1
-        total, su, sv = total + weight * r0, su + weight * r1, sv + weight * r0 * v
-        suu, svv, suv = suu + weight * r2, svv + weight * r0 * v * v, suv + weight * r1 * v
-    table[k, PLUS], table[k, CROSS] = (suu - svv) / (suu + svv), 2 * suv / (suu + svv)
+            peak, bad = (max(peak, value), bad) if abs(value) < 1e37 else (peak, bad + 1)
+    flux, spread = total(m), total(muu + mvv)
+    table[k, PLUS], table[k, CROSS] = total(muu - mvv) / spread, 2 * total(muv) / spread
     table[k, PEAK], table[k, BAD] = peak, bad
-    return (su / total, sv / total, (suu + svv) / total) if total > 0 else (math.nan, math.nan, math.nan)
+    return (total(mu) / flux, total(mv) / flux, spread / flux) if flux > 0 else (math.nan, math.nan, math.nan)
 
 
 @kernel
@@ -153,7 +224,7 @@ def settle(image: Image, table: Doubles, growth: float, move: bool, window: Doub
     """Move a round Gaussian window until it is centred on each source, within two sigmas of where it began.
 
     With a `growth` above 1 its variance adapts to the source's too, up to that factor. Without `move`, the moments
-    are taken where it stands. `window` has room for the widest.
+    are taken where it stands. `window` has room for twice the widest.
     """
     for k in range(table.shape[0]):
         x, y, start = table[k, X], table[k, Y], table[k, VARIANCE]
@@ -181,14 +252,20 @@ def _between(profile: Doubles, ring: int, r: float) -> float:
 @kernel
 def subtract_stars(image: Image, xs: Doubles, ys: Doubles, step: float, profile: Doubles, heights: Doubles) -> None:
     """Take away round stars, whose `profile` is given at every `step` of radius."""
-    last = profile.size - 1
+    (height, width), last = image.shape, profile.size - 1
     for k in range(xs.size):
         x, y, reach = item(xs, k), item(ys, k), last * step
-        for row in range(max(math.ceil(y - reach), 0), min(math.floor(y + reach) + 1, image.shape[0])):
-            for column in range(max(math.ceil(x - reach), 0), min(math.floor(x + reach) + 1, image.shape[1])):
-                r = math.sqrt((column - x) ** 2 + (row - y) ** 2) / step
-                if r < last:
-                    image[row, column] -= heights[k] * _between(profile, int(r), r)
+        for row in range(max(math.ceil(y - reach), 0), min(math.floor(y + reach) + 1, height)):
+            half = math.sqrt(max(reach * reach - (row - y) ** 2, 0.0))
+            for start in range(max(math.ceil(x - half), 0), min(math.floor(x + half) + 1, width), LANES):
+                first = min(start, width - LANES)
+                u, values = convert(ramp(), np.float32) + (first - x), load(image, row * width + first)
+                r = sqrt(u * u + (row - y) ** 2) * (1 / step)
+                ring = where(r < last, convert(r, np.int32), ramp() * 0)
+                inner, outer = gather(profile, ring), gather(profile, ring + 1)
+                light = inner + (outer - inner) * convert(r - convert(ring, np.float32), np.float64)
+                rest = values - convert(light * item(heights, k), np.float32)
+                store(image, row * width + first, where((r < last) & (ramp() >= start - first), rest, values))
 
 
 @kernel
@@ -209,14 +286,15 @@ def sum_rings(
             half = math.sqrt(max(reach * reach - v * v, 0.0))
             for column in range(math.ceil(x - half), math.floor(x + half) + 1):
                 u = column - x
-                r = math.sqrt(u * u + v * v) / step
+                r = math.sqrt(u * u + v * v) * (1 / step)
                 ring, sector = min(int(r), last - 1), 4 * (u > 0) + 2 * (v > 0) + (abs(u) > abs(v))
                 value = item(image, row * width + column) if 0 <= row < height and 0 <= column < width else math.nan
+                share = r - ring
                 if abs(value) < 1e37:
-                    value += heights[k] * _between(profile, ring, r)
-                    sums[k, ring, sector, 0] += (ring + 1 - r) * value
-                    sums[k, ring, sector, 1] += ring + 1 - r
-                    sums[k, ring + 1, sector, 0] += (r - ring) * value
-                    sums[k, ring + 1, sector, 1] += r - ring
+                    value += item(heights, k) * _between(profile, ring, r)
+                    sums[k, ring, sector, 0] += (1 - share) * value
+                    sums[k, ring, sector, 1] += 1 - share
+                    sums[k, ring + 1, sector, 0] += share * value
+                    sums[k, ring + 1, sector, 1] += share
                 else:
                     sums[k, ring, sector, 2] += 1

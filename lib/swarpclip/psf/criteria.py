@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-from scipy import special
 
 from swarpclip.arrays import Array, Doubles, Integers
 from swarpclip.masking.thresholds import BoxFilter, outlier_probability
@@ -53,10 +52,14 @@ def fullest_box(significance: Array, rule: BoxFilter) -> Integers:
 
 @functools.lru_cache(maxsize=256)
 def _table(count: int) -> Array:
-    """For `_normal` (count 0) or `_poisson_tail`."""
-    steps = np.linspace(-_REACH, _REACH, _STEPS + 1)
-    values = special.gammainc(count, np.maximum(count**0.5 + steps, 0) ** 2) if count else special.ndtr(steps)
-    return values.astype(np.float32)
+    """For `_normal` (count 0) or `_poisson_tail`: the integral of its slope, which is good to 1e-6."""
+    step = 2 * _REACH / _STEPS
+    middles = step * (np.arange(_STEPS) + 0.5) - _REACH
+    # The tail at a mean of r^2 is the incomplete gamma function, whose slope in r is as r^(2 count - 1) exp(-r^2).
+    roots = np.maximum(count**0.5 + middles, 1e-300)
+    logs = (2 * count - 1) * np.log(roots) - roots**2 if count else -0.5 * middles**2
+    sums = np.append(0, np.exp(logs - logs.max()).cumsum())
+    return (sums / sums[-1]).astype(np.float32)
 
 
 def _looked_up(count: int, places: Array) -> Array:

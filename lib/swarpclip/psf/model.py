@@ -1,11 +1,12 @@
 """PSF models that vary over a chip, and their images on a pixel grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles
+from swarpclip.kernels.sinc import sinc_rows
 
 
 @dataclass(frozen=True)
@@ -70,16 +71,11 @@ def exponents(groups: Sequence[int], degrees: Sequence[int], most: int) -> list[
     return terms
 
 
-def _sinc_matrix(size: int, offsets: Doubles, order: int, taper: Callable[[Doubles], Doubles] = np.sinc) -> Doubles:
-    """Rows that interpolate `size` samples at these offsets from the central one; zero is assumed outside."""
-    positions = np.clip(size // 2 + offsets, -order - 1, size + order)
-    taps = np.floor(positions).astype(int)[:, None] + np.arange(1 - order, order + 1)
-    distance = taps - positions[:, None]
-    weights = np.sinc(distance) * taper(distance / order)
-    margin = 2 * order + 2
-    matrix = np.zeros((len(offsets), size + 2 * margin))
-    np.put_along_axis(matrix, taps + margin, weights / weights.sum(axis=1, keepdims=True), axis=1)
-    return matrix[:, margin:-margin]
+def _sinc_matrix(size: int, offsets: Doubles, order: int, sharpness: float = 0.0) -> Doubles:
+    """Rows that interpolate `size` samples, as a mean over offsets [row, point] from the central one; zero outside."""
+    matrix = np.zeros((len(offsets), size))
+    sinc_rows(np.ascontiguousarray(size // 2 + offsets, float), sharpness, np.empty(2 * order), matrix)
+    return matrix
 
 
 def interpolator(size: int, step: float, offsets: Array, oversampling: int = 1, order: int = 3) -> Doubles:
@@ -88,12 +84,12 @@ def interpolator(size: int, step: float, offsets: Array, oversampling: int = 1, 
     With `oversampling`, each pixel is the mean of that many points, as in the co-adder.
     """
     shifts = (np.arange(oversampling) + 0.5) / oversampling - 0.5
-    return np.mean([_sinc_matrix(size, (offsets + shift) / step, order) for shift in shifts], axis=0)
+    return _sinc_matrix(size, (offsets[:, None] + shifts) / step, order)
 
 
 def sinc_interpolator(size: int, step: float, offsets: Array) -> Doubles:
     """The same with 16 taps under a window close to Kaiser's, which unlike Lanczos keeps a star's second moments."""
-    return _sinc_matrix(size, offsets / step, 8, lambda t: np.exp(9 * np.sqrt(np.maximum(1 - t * t, 0))))
+    return _sinc_matrix(size, offsets[:, None] / step, 8, 9.0)
 
 
 def render(image: Array, step: float, x: Doubles, y: Doubles) -> Doubles:

@@ -2,11 +2,12 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Doubles, Image
+from swarpclip.arrays import Array, Doubles, Image
 from swarpclip.stars.finding import FWHM_PER_SIGMA, Sources, cutouts
 
 # Three-point Gauss quadrature over a pixel, along each axis: offsets and their weights.
@@ -15,7 +16,8 @@ _NODES = ((-(0.15**0.5), 5 / 18), (0.0, 8 / 18), (0.15**0.5, 5 / 18))
 _MISMATCH = 0.02
 # Bounds of `Moffat.shape`: widths of 0.15 to 50 pixels, axis ratios up to 4, and from a Gaussian to beta = 1.25.
 _LOWEST, _HIGHEST = (math.log(0.15), -0.6, -0.6, 1e-3), (math.log(50), 0.6, 0.6, 0.8)
-_ROUNDS, _NUDGE = 6, 1e-4
+_ROUNDS = 6
+_FAINTEST = -40.0  # The logarithm of the least height. Arithmetic is slow on numbers that underflow.
 
 
 @dataclass(frozen=True)
@@ -24,15 +26,38 @@ class Moffat:
 
     shape: Doubles
 
+    @property
+    def _curvature(self) -> float:
+        return 0.5 * math.exp(-2 * self.shape[0])
+
+    def _nodes(self, dx: Doubles, dy: Doubles) -> Iterator[tuple[Array, ...]]:
+        """For each node of the pixels: u, v, the squared radius q, log(1 + tail q), and the weighted height.
+
+        Single precision is good to a millionth of the peak.
+        """
+        (_, plus, cross, tail), c = self.shape.tolist(), self._curvature
+        for (across, wide), (up, high) in itertools.product(_NODES, repeat=2):
+            u, v = (dx + across).astype(np.float32), (dy + up).astype(np.float32)
+            q = (c * (1 - plus) * u - 2 * c * cross * v) * u + c * (1 + plus) * v * v
+            log = np.log1p(tail * q)
+            yield u, v, q, log, wide * high * np.exp(np.maximum(log * (-1 / tail), _FAINTEST))
+
     def at(self, dx: Doubles, dy: Doubles) -> Doubles:
         """The mean over pixels at these offsets from the star, whose centre has a height of 1."""
-        size, plus, cross, tail = self.shape.tolist()
-        total = np.zeros(np.broadcast_shapes(dx.shape, dy.shape))
-        for (across, wide), (up, high) in itertools.product(_NODES, repeat=2):
-            u, v = dx + across, dy + up
-            square = ((1 - plus) * u * u + (1 + plus) * v * v - 2 * cross * u * v) * (0.5 * math.exp(-2 * size))
-            total += wide * high * (1 + tail * square) ** (-1 / tail)
-        return total
+        return np.asarray(sum(node[-1] for node in self._nodes(dx, dy)), float)
+
+    def with_slopes(self, dx: Doubles, dy: Doubles) -> Doubles:
+        """`at`, and along a new second axis its derivatives by the star's x and y and by each number of `shape`."""
+        (_, plus, cross, tail), c = self.shape.tolist(), self._curvature
+        sums = np.zeros((8, *np.broadcast_shapes(dx.shape, dy.shape)), np.float32)
+        for u, v, q, log, height in self._nodes(dx, dy):
+            fall = height / (1 + tail * q)  # Minus the derivative by q.
+            fu, fv, fq = fall * u, fall * v, fall * q
+            for row, term in enumerate((height, fu, fv, fu * u, fv * v, fu * v, fq, height * log / tail - fq)):
+                sums[row] += term
+        height, fu, fv, fuu, fvv, fuv, fq, by_tail = sums
+        moving = 2 * c * ((1 - plus) * fu - cross * fv), 2 * c * ((1 + plus) * fv - cross * fu)
+        return np.stack([height, *moving, 2 * fq, c * (fuu - fvv), 2 * c * fuv, by_tail / tail], axis=1, dtype=float)
 
 
 def pixel_offsets(stars: Sources, radius: int) -> tuple[Doubles, Doubles]:
@@ -67,17 +92,12 @@ def fit_moffat(image: Image, stars: Sources, noise: float) -> tuple[Moffat, Sour
     dx, dy = pixel_offsets(stars, radius)
     shape = np.array([math.log(0.85 * width / FWHM_PER_SIGMA), 0.0, 0.0, 0.15])
     moved = np.zeros((len(stars), 2))
-
-    def drawn(nudge: Doubles) -> Doubles:
-        x, y = (moved + nudge[:2]).T[:, :, None, None]
-        return Moffat(shape + nudge[2:]).at(dx - x, dy - y).reshape(values.shape)
-
-    heights = stars.peak / noise / drawn(np.zeros(6)).max(axis=1)
+    heights = stars.peak / noise / Moffat(shape).at(dx, dy).max(axis=(1, 2))
     variance = 1 + (_MISMATCH * stars.peak[:, None] / noise) ** 2
     for _ in range(_ROUNDS):
-        unit = drawn(np.zeros(6))
-        slopes = np.stack([unit, *((drawn(nudge) - unit) / _NUDGE for nudge in _NUDGE * np.eye(6))], axis=1)
-        residuals = values - heights[:, None] * unit
+        x, y = moved.T[:, :, None, None]
+        slopes = Moffat(shape).with_slopes(dx - x, dy - y).reshape(len(stars), 7, -1)
+        residuals = values - heights[:, None] * slopes[:, 0]
         # Cauchy weights, which halve at 3 sigma, keep neighbours and hits out.
         own, shared = _step(slopes * heights[:, None, None], good / (variance + (residuals / 3) ** 2), residuals)
         heights = heights * (1 + own[:, 0].clip(-0.5, 0.5))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Doubles, Integers
+from swarpclip.arrays import Array, Doubles, Integers
 from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.psf.criteria import THRESHOLDS, clip_rule, fullest_box, outlier_counts, ripple_chance, trigger_chance
 from swarpclip.psf.scenes import TrialStar
@@ -29,7 +29,7 @@ class WorstCase:
     """The largest values met. `counts` and `chances` are [rule, frame]; the clip's count is over the whole star.
 
     `peaks` is each frame's largest outlier, and `error` the noise of the noisiest PSF model, both in sigma.
-    `ripple` is the chance that resampling errors alone are clipped.
+    `ripple` is the chance that resampling errors alone are clipped, and `curve` a row of `curves`.
     """
 
     counts: Integers
@@ -37,12 +37,18 @@ class WorstCase:
     peaks: Doubles
     error: float
     ripple: float
+    curve: Integers
+
+
+def _curve(significance: Array, thresholds: Sequence[float]) -> list[int]:
+    highest = np.abs(significance).max(axis=(1, 2))
+    return [outlier_counts(significance[highest > nsigma], nsigma).max(initial=0) for nsigma in thresholds]
 
 
 def worst_case(scenes: Iterable[TrialStar], settings: Settings, frames: int) -> WorstCase:
     counts = np.zeros((len(settings.rules), frames), int)
     chances = np.zeros(counts.shape)
-    peaks, error, ripple = np.zeros(frames), 0.0, 0.0
+    peaks, error, ripple, curve = np.zeros(frames), 0.0, 0.0, np.zeros(len(THRESHOLDS), int)
     for scene in scenes:
         residuals = scene.residuals()
         present = list(residuals.frames)
@@ -54,7 +60,8 @@ def worst_case(scenes: Iterable[TrialStar], settings: Settings, frames: int) -> 
         np.maximum.at(peaks, present, np.abs(significance).max(axis=(1, 2)))
         error = max(error, float(np.median(residuals.error, axis=(1, 2)).max()))
         ripple = max(ripple, float(ripple_chance(residuals, settings.ampfrac, settings.rules[0]).max()))
-    return WorstCase(counts, chances, peaks, error, ripple)
+        np.maximum(curve, _curve(significance, THRESHOLDS), out=curve)
+    return WorstCase(counts, chances, peaks, error, ripple, curve)
 
 
 def curves(
@@ -65,6 +72,5 @@ def curves(
     for scene in scenes:
         residuals = scene.residuals()
         for row, ampfrac in zip(counts, ampfracs, strict=True):
-            significance = residuals.significance(ampfrac)
-            np.maximum(row, [outlier_counts(significance, nsigma).max() for nsigma in thresholds], out=row)
+            np.maximum(row, _curve(residuals.significance(ampfrac), thresholds), out=row)
     return counts

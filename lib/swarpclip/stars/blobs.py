@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Mask
+from swarpclip.jit.lanes import LANES
 from swarpclip.kernels import stars as kernels
 from swarpclip.kernels.stars import BAD, CROSS, PEAK, PEDESTAL, PLUS, SETTLED, SPREAD, VARIANCE, X, Y
 from swarpclip.stars.finding import FWHM_PER_SIGMA, Sources, apparent_saturation
-from swarpclip.workspace import work_array
 
 MOST_BLOBS = 600
 _FAINTEST = 4.5  # Sigmas of contrast. Gaussian noise passes about once in a million pixels.
@@ -50,17 +50,33 @@ class Blobs(Sources):
     blemished: Mask
 
 
+def _smoothed(image: Image, x: Array, y: Array) -> Image:
+    values = np.empty(x.shape, np.float32)
+    kernels.smooth_at(image, x.ravel(), y.ravel(), np.zeros(LANES + 4, np.float32), values.reshape(-1))
+    return values
+
+
 def _ring(image: Image, x: Array, y: Array, size: int = 1) -> Image:
-    rows, columns = y[:, None] + size * _RING[1], x[:, None] + size * _RING[0]
-    return image[rows.clip(0, image.shape[0] - 1), columns.clip(0, image.shape[1] - 1)]
+    return _smoothed(image, x[:, None] + size * _RING[0], y[:, None] + size * _RING[1])
 
 
-def _contrast_noise(smooth: Image) -> float:
+def _contrast_noise(image: Image) -> float:
     """Measured, so that it counts correlated noise, banding and the confusion of a crowded field."""
-    y, x = (np.linspace(0, side - 1, min(side, _NOISE_SAMPLES)).astype(int) for side in smooth.shape)
+    y, x = (np.linspace(0, side - 1, min(side, _NOISE_SAMPLES)).astype(int) for side in image.shape)
     x, y = (values.ravel() for values in np.meshgrid(x, y))
-    contrast = (smooth[y, x] - _ring(smooth, x, y).mean(axis=1))[smooth[y, x] != 0]
+    middle = _smoothed(image, x, y)
+    contrast = (middle - _ring(image, x, y).mean(axis=1))[middle != 0]
     return 1.4826 * float(np.median(np.abs(contrast))) if contrast.size else np.inf
+
+
+def _search(image: Image, threshold: float) -> tuple[Doubles, Image]:
+    """Rows of x, y and contrast of the best maxima of the smoothed image; and that image at half its size."""
+    height, width = image.shape
+    line, rows = np.zeros(width + 4, np.float32), np.empty((kernels.HELD_ROWS, width), np.float32)
+    found, halved = np.empty((image.size // 64, 3)), np.empty(((height + 1) // 2, (width + 1) // 2), np.float32)
+    while (count := kernels.search_level(image, threshold, _RING, line, rows, found, halved)) > len(found):
+        found = np.empty((count, 3))
+    return found[np.argsort(-found[:count, 2], kind="stable")[: 2 * MOST_BLOBS]], halved
 
 
 def _candidates(image: Image) -> Iterator[Doubles]:
@@ -73,17 +89,12 @@ def _candidates(image: Image) -> Iterator[Doubles]:
     for level in range(_LEVELS):
         if min(image.shape) < _LEAST_SIDE:
             return
-        smooth, step = work_array("smoothed frame", image.shape), 2**level
-        kernels.smooth(image, np.zeros(image.shape[1] + 4, np.float32), smooth)
-        noise, places = _contrast_noise(smooth), np.empty(image.size // 16, np.int64)
-        y, x = np.divmod(places[: kernels.maxima(smooth, 0.5 * _FAINTEST * noise, places)], image.shape[1])
-        # Against the highest pair of opposite points, columns, edges and tracks have no contrast.
-        contrast = smooth[y, x] - _ring(smooth, x, y).reshape(-1, 2, 4).mean(axis=1).max(axis=1)
-        best = np.argsort(-contrast, kind="stable")[: min(2 * MOST_BLOBS, (contrast > _FAINTEST * noise).sum())]
-        x, y, white = x[best], y[best], white or noise
-        pedestal, significance = np.median(_ring(smooth, x, y, _PEDESTAL_RING), axis=1), contrast[best] * step / white
+        noise, step = _contrast_noise(image), 2**level
+        found, halved = _search(image, _FAINTEST * noise)
+        (x, y), white = found[:, :2].T.astype(int), white or noise
+        pedestal, significance = np.median(_ring(image, x, y, _PEDESTAL_RING), axis=1), found[:, 2] * step / white
         yield np.stack([x * step, y * step, np.full(len(x), _LEVEL_SIGMA * step), pedestal, significance], axis=1)
-        image = smooth[::2, ::2].copy()
+        image = halved
 
 
 def _unrivalled(x: Doubles, y: Doubles, reach: Doubles) -> Array:
@@ -95,7 +106,7 @@ def _settled(image: Image, start: Doubles, variance: Doubles, *, growth: float =
     table = start.copy()
     table[:, VARIANCE] = variance
     widest = 2 * kernels.WINDOW_REACH * np.sqrt(growth * variance.max(initial=1))
-    kernels.settle(image, table, growth, move, np.empty(int(widest) + 4))
+    kernels.settle(image, table, growth, move, np.empty(2 * int(widest) + 8))
     return table
 
 

@@ -7,10 +7,10 @@ told apart by what is left: where the other sources match at some other shift, t
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from swarpclip.arrays import Array, Mask
-from swarpclip.stars.patterns import FEWEST_PAIRS, Pattern, as_rows, match_blind, match_shifted
+from swarpclip.stars.neighbours import as_rows, count_within
+from swarpclip.stars.patterns import FEWEST_PAIRS, Pattern, match_blind, match_shifted
 
 _STILL = 0.5  # Pixels.
 _MOST_TRIES = 6  # Pairs of frames.
@@ -18,7 +18,7 @@ _MOST_COUNTED = 20  # Frames.
 
 
 def _near(points: Array, others: Array, radius: float) -> Mask:
-    return np.isfinite(KDTree(as_rows(others)).query(as_rows(points), distance_upper_bound=radius)[0])
+    return count_within(as_rows(points), as_rows(others), radius) > 0
 
 
 def _moved(first: Pattern, second: Pattern) -> bool:
@@ -38,7 +38,7 @@ def _moved(first: Pattern, second: Pattern) -> bool:
 def _recurring(patterns: Sequence[Pattern]) -> Array:
     """The places at which most frames have a source."""
     everything = np.concatenate([pattern.points for pattern in patterns[:: 1 + len(patterns) // _MOST_COUNTED]])
-    counts = KDTree(as_rows(everything)).query_ball_point(as_rows(everything), _STILL, return_length=True)
+    counts = count_within(as_rows(everything), as_rows(everything), _STILL)
     return everything[counts > max(counts.max() / 2, 2)]
 
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from swarpclip.arrays import Array, Doubles, Integers
 from swarpclip.stars import corrections
+from swarpclip.stars.neighbours import as_rows, count_within, nearest, nearest_within, within
 
 FEWEST_PAIRS = 3
 _CHANCE = 1e-5  # The expected number of equally good matches between unrelated lists.
@@ -52,10 +52,6 @@ def tolerance_for(fwhm: float) -> float:
     return float(np.fmax(_LEAST_TOLERANCE, fwhm / 2))
 
 
-def as_rows(points: Array) -> Doubles:
-    return np.stack([points.real, points.imag], axis=1)
-
-
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """`tolerance` is the distance within which a star of another list may be the same star."""
@@ -65,12 +61,11 @@ class Pattern:
     _triangles: dict[tuple[int, ...], Array] = field(default_factory=dict, init=False, repr=False)
 
     @functools.cached_property
-    def tree(self) -> KDTree:
-        return KDTree(as_rows(self.points))
+    def rows(self) -> Doubles:
+        return as_rows(self.points)
 
     def _triangles_among(self, count: int) -> Array:
-        rows = as_rows(self.points[:count])
-        near = KDTree(rows).query(rows, min(_NEIGHBOURS + 1, count))[1]
+        near = nearest(self.rows[:count], self.rows[:count], min(_NEIGHBOURS + 1, count))[1]
         others = np.array(list(itertools.combinations(range(1, near.shape[1]), 2)))
         return np.sort(near[:, np.insert(others, 0, 0, axis=1)].reshape(-1, 3), axis=1)
 
@@ -94,8 +89,7 @@ def _shapes(triangles: Array) -> Doubles:
 def _densest(votes: Doubles, radius: float) -> Iterator[Integers]:
     """The members of the largest clusters among the rows of `votes`. Of equal ones, the earlier come first."""
     votes = votes[:_MOST_VOTES]
-    near = KDTree(votes).query_pairs(radius, output_type="ndarray")
-    counts = np.bincount(near.ravel(), minlength=len(votes))
+    counts = count_within(votes, votes, radius) - 1
     for _ in range(_GUESSES if counts.max(initial=0) < _GUESSES else 2):
         if counts.max(initial=-1) < 0:
             return
@@ -126,13 +120,13 @@ def _similarities(first: Pattern, second: Pattern, depth: int, shape_tolerance: 
     )
     if not (len(mine) and len(theirs)):
         return
-    known, centre = KDTree(_shapes(theirs)), first.points.mean()
+    known, centre = _shapes(theirs), first.points.mean()
     radius = np.abs(first.points - centre).max()
     for mirrored in (False, True):
         own, middle = (mine.conj(), centre.conjugate()) if mirrored else (mine, centre)
-        alike = KDTree(_shapes(own)).sparse_distance_matrix(known, shape_tolerance, output_type="ndarray")
-        alike = alike[np.argsort(alike["v"], kind="stable")]
-        a, b = own[alike["i"]], theirs[alike["j"]]
+        alike = within(_shapes(own), known, shape_tolerance)
+        order = np.argsort(alike.distance, kind="stable")
+        a, b = own[alike.place[order]], theirs[alike.point[order]]
         factors = (b[:, 1] - b[:, 0]) / (a[:, 1] - a[:, 0])
         images = b.mean(axis=1) + factors * (middle - a.mean(axis=1))
         size = np.abs(factors)
@@ -145,7 +139,8 @@ def _similarities(first: Pattern, second: Pattern, depth: int, shape_tolerance: 
 
 def _nearest(moved: Array, second: Pattern, tolerance: float) -> tuple[Pairs, Doubles]:
     """Pairs within the tolerance, in which no star stands twice, and their distances in rising order."""
-    distance, index = second.tree.query(as_rows(moved), distance_upper_bound=tolerance)
+    distances, indices = nearest_within(as_rows(moved), second.rows, tolerance)
+    distance, index = distances[:, 0], indices[:, 0]
     close = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
     close = close[np.sort(np.unique(index[close], return_index=True)[1])]
     return Pairs(close, index[close]), distance[close]
@@ -156,9 +151,9 @@ def _log_chance(moved: Array, second: Pattern, tolerance: float, fixed: int) -> 
     pairs, distance = _nearest(moved, second, tolerance)
     if len(distance) < max(FEWEST_PAIRS, fixed + 2):
         return math.inf
-    low, high, rows = second.tree.mins - tolerance, second.tree.maxes + tolerance, as_rows(moved)
+    low, high, rows = second.rows.min(axis=0) - tolerance, second.rows.max(axis=0) + tolerance, as_rows(moved)
     inside = ((rows >= low) & (rows <= high)).all(axis=1).sum()
-    crowd = second.tree.query(rows[pairs.first], [_CROWD])[0][:, 0]
+    crowd = nearest(rows[pairs.first], second.rows, _CROWD)[0][:, -1]
     density = np.maximum(len(second.points) / np.prod(high - low), (_CROWD - 2) / (math.pi * crowd**2))
     odds = np.sort(math.pi * np.maximum(distance, _CLOSEST) ** 2 * density)[fixed:]
     counts = np.arange(1, len(odds) + 1)

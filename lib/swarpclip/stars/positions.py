@@ -11,17 +11,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from swarpclip.arrays import Array, Doubles, Integers
 from swarpclip.stars import corrections
 from swarpclip.stars.charts import Chart, Pose
-from swarpclip.stars.identifying import identify
+from swarpclip.stars.identifying import identify, joined
 from swarpclip.stars.linking import Group
+from swarpclip.stars.neighbours import as_rows, nearest
 from swarpclip.stars.network import Network
-from swarpclip.stars.patterns import Pairs, as_rows
+from swarpclip.stars.patterns import Pairs
 
 FIXED = -1
 _LEAST_ERROR = 0.003  # Pixels: no position is taken to be better.
@@ -132,9 +130,7 @@ class _Adjustment:
         joins = [(first[a] + pairs.first, first[b] + pairs.second) for (a, b), pairs in self.group.links.items()]
         if self.anchors:
             joins += [(first[a] + pairs.first, self.ends[-2] + pairs.second) for a, pairs in self.anchors.pairs.items()]
-        ends = np.concatenate(joins, axis=1)
-        graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(self.start),) * 2)
-        return connected_components(graph, directed=False)[1]
+        return joined(len(self.start), np.concatenate(joins, axis=1))
 
     def corrected(self) -> Array:
         own = [placing.to_plane(chart.stars) for chart, placing in zip(self.charts, self.placings, strict=True)]
@@ -149,7 +145,7 @@ class _Adjustment:
         shared = np.flatnonzero(counts > 1)
         if len(shared) > 8:
             rows = as_rows(points[first[shared]])
-            usual = counts[shared][KDTree(rows).query(rows, 8)[1]].max(axis=1)
+            usual = counts[shared][nearest(rows, rows, 8)[1]].max(axis=1)
             rare = np.isin(star, shared[counts[shared] < _RARE * usual])
             labels[rare] = len(labels) + np.flatnonzero(rare)
         return labels

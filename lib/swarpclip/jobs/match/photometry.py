@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from swarpclip.arrays import Doubles, Mask
 from swarpclip.errors import SwarpClipError
@@ -64,13 +63,17 @@ def _tasks(
     chips: Sequence[Chip], solution: Solution, placed: Mapping[int, Placed], fwhm: Mapping[int, float], merit: Doubles
 ) -> Iterator[FluxTask]:
     """Stars are measured where all frames together put them, also in those that did not detect them."""
-    tree = KDTree(np.stack([solution.stars.real, solution.stars.imag], axis=1))
+    order = np.argsort(solution.stars.real)
+    stars = solution.stars[order]
+    across = stars.real.copy()
     widest, directions = (
         max(fwhm[index] * one.pose.unit for index, one in solution.placings.items()),
         solution.directions,
     )
     for index, one in solution.placings.items():
-        near = np.array(tree.query_ball_point([one.centre.real, one.centre.imag], 1.05 * one.radius), int)
+        reach = 1.05 * one.radius
+        strip = slice(*np.searchsorted(across, [one.centre.real - reach, one.centre.real + reach]))
+        near = order[strip][np.abs(stars[strip] - one.centre) <= reach]
         near = near[np.lexsort((near, -merit[near]))]
         (x, y), (height, width) = placed[index].astrometry.from_sky(directions[:, near]), chips[index].frame.shape
         best = np.flatnonzero((x > 0) & (x < width - 1) & (y > 0) & (y < height - 1))[:_MOST_STARS]

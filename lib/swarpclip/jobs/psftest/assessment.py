@@ -16,7 +16,7 @@ from swarpclip.psf.change import star_changes
 from swarpclip.psf.criteria import THRESHOLDS
 from swarpclip.psf.remedies import ADVISABLE_AMPFRAC, raised_thresholds, seeing_bins, smallest_ampfrac
 from swarpclip.psf.scenes import TrialStar, View
-from swarpclip.psf.verdict import Settings, WorstCase, curves, worst_case
+from swarpclip.psf.verdict import Settings, WorstCase, worst_case
 from swarpclip.reporting import log, progress, some
 
 # From these on a frame is sent to matchframes. Either takes about a third of the default A: the flux as a share of
@@ -128,7 +128,7 @@ def assess(survey: Survey, scenes: Sequence[TrialStar], settings: Settings, risk
         settings=settings,
         flux=survey.flux,
         risk=risk,
-        curve=tuple(zip(THRESHOLDS, curves(scenes, [settings.ampfrac])[0].tolist(), strict=True)),
+        curve=tuple(zip(THRESHOLDS, worst.curve.tolist(), strict=True)),
         clip=clip,
         filters=tuple(filters),
         frames=tuple(frames.values()),
