@@ -101,11 +101,15 @@ def test_the_fits_library_knows_nothing_of_stacking():
 
 @pytest.mark.parametrize("path", sorted(LIBRARY.glob("kernels/[!_]*.py")), ids=lambda path: path.stem)
 def test_kernels_are_pixel_loops_and_nothing_else(path):
-    """Nor do they borrow from each other: the cache would miss a change to what was borrowed."""
+    """They borrow functions by name, which is how the cache learns of it, and never a whole module."""
     tree = modules()[f"kernels.{path.stem}"]
     allowed = ("math", "typing", "collections.abc", "numpy", "swarpclip.arrays")
     allowed += tuple(f"swarpclip.jit.{name}" for name in ("kernel", "lanes", "system"))
-    assert [name for name in imported(tree) if not within(name, *allowed)] == []
+    assert [
+        name
+        for name in imported(tree)
+        if not (within(name, *allowed) or (name.count(".") > 2 and within(name, "swarpclip.kernels")))
+    ] == []
     for node in tree.body:
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             assert list(map(ast.unparse, node.decorator_list)) in (["kernel"], ["inline"]), node.name

@@ -34,8 +34,7 @@ def test_an_image_has_the_same_sums_for_any_tiles(dtype):
     image = (SKY - 900).astype(dtype)
     for name, size in (("a.fits", (101, 60)), ("b.fits", (7, 9))):
         writer = ImageWriter(name, name, (101, 60), dtype, [])
-        for box in Box(0, 0, 101, 60).tiles(*size):
-            writer.put(box, image[box.y0 : box.y1, box.x0 :])
+        writer.seal(sum(writer.put(box, image[box.y0 : box.y1, box.x0 :]) for box in Box(0, 0, 101, 60).tiles(*size)))
     assert Path("a.fits").read_bytes() == Path("b.fits").read_bytes()
     assert_sealed("b.fits")
 

@@ -15,7 +15,7 @@ from support.frames import write_field
 from support.swarp import assert_same_stack, ours, read_stack
 from swarpclip.jit import cache, lanes, probe, toolchain
 from swarpclip.jit.kernel import kernel
-from swarpclip.kernels import combination
+from swarpclip.kernels import combination, digest, layers
 from swarpclip.stacking.combine import sorting_network
 
 SCRIPT = """
@@ -105,6 +105,12 @@ def test_the_key_covers_the_versions(package, file_name, monkeypatch, tmp_path):
     assert toolchain._version(package) == version(package)
     Path(package, "_version.py").write_text("version = '99.0'")
     assert file_name() != usual
+
+
+def test_the_key_covers_what_a_kernel_borrows():
+    own, borrowed = (cache.sources_of(each.function) for each in (layers.resample_layers, digest.digest_rows))
+    assert borrowed[-32:] in own
+    assert cache.sources_of(combination.median.function)[-32:] not in own
 
 
 def test_a_processor_without_avx_gives_the_same_stack():

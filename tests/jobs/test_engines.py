@@ -105,8 +105,32 @@ def test_a_cluster_gives_the_same_even_when_a_worker_is_killed(names, cluster):
     assert sums[0] == sums[1]
 
 
-def test_filtered_on_a_cluster_gives_the_same(names, cluster):
-    cluster.add_worker()
+WRITES_AS_TOLD = """
+from swarpclip.formats import outputs
+from swarpclip.formats.fits import checksums, images
+from swarpclip.formats.suite import outlier_spool
+def told(name):
+    def opened(path, *args, **options):
+        if (how := open("how").read()) == "refuse":
+            raise PermissionError
+        return open("/dev/null", "wb") if how == name else real[name](path, *args, **options)
+    return opened
+real = {"images": outputs.open_to_fill, "table": outputs.open_to_fill, "spool": open}
+images.open_to_fill, checksums.open_to_fill, outlier_spool.open = map(told, real)
+"""
+
+
+def test_workers_that_may_not_write_or_lose_their_writes_give_the_same_also_filtered(names, cluster):
+    call_ours(names, OPTIONS)
+    expected = products()
+    cluster.add_worker(WRITES_AS_TOLD)
+    for how, warnings in (("well", 0), ("refuse", 0), ("images", 1), ("table", 1)):
+        (cluster.folder / "how").write_text(how)
+        result = call_ours(names, OPTIONS, "-TILE_SIZE 128 -SCHEDULER", cluster.address)
+        assert products() == expected
+        assert sum("the file system lost" in warning for warning in result.warnings) == warnings
+        assert not list(Path().glob(".*"))
+    (cluster.folder / "how").write_text("refuse")
     found = []
     for engine in ([], ["-SCHEDULER", cluster.address]):
         call_ours(names, "-COMBINE_TYPE FILTERED -COUNTOUT_NAME count.fits", engine)

@@ -34,7 +34,7 @@ def slowly(image, weight, x, y, taps):
 @pytest.mark.parametrize("taps", [(1, 1), (2, 2), (4, 4), (6, 6), (8, 8), (8, 2)])
 @pytest.mark.parametrize(("angle", "largest_window"), [(0.3, 1 << 20), (35, 1 << 20), (181, 300)])
 def test_values_and_weights_follow_the_definition(taps, angle, largest_window, monkeypatch):
-    monkeypatch.setattr(resampling, "_LARGEST_WINDOW", largest_window)
+    monkeypatch.setattr(resampling, "LARGEST_WINDOW", largest_window)
     rng = np.random.default_rng(1)
     image = rng.normal(size=SHAPE)
     weight = rng.uniform(1, 2, SHAPE) * (rng.random(SHAPE) > 0.004)

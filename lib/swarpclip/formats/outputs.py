@@ -46,6 +46,15 @@ def make_folder_for(path: str) -> None:
         os.makedirs(os.path.dirname(path) or ".", exist_ok=True)
 
 
+def open_to_fill(path: str) -> BinaryIO:
+    """Open a file to write part of it, while others write other parts.
+
+    It is not made anew if the run has failed and removed it. Nor is it open for reading: NFS would then send back
+    whole pages, with stale bytes of the others' parts.
+    """
+    return open(os.open(path, os.O_WRONLY), "wb", buffering=0)
+
+
 def check_room(path: str, size: int) -> None:
     """Fail now, not hours later, if the disk that is to hold `path` has not this many bytes free."""
     disk = os.statvfs(os.path.dirname(os.path.realpath(path)))
@@ -61,7 +70,8 @@ def _remove(path: str) -> None:
         if stat.S_ISDIR(os.lstat(path).st_mode):
             import shutil
 
-            shutil.rmtree(path)
+            for _ in range(5):  # After a failure, tasks that are still under way may add files.
+                shutil.rmtree(path, ignore_errors=True)
         else:
             os.unlink(path)
 
@@ -137,12 +147,16 @@ class Outputs:
             os.close(os.open(part, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
         return part
 
-    def scratch_folder(self, path: str) -> str:
-        """The absolute name of a new hidden folder beside `path`, gone with its content when the block ends."""
-        folder = self._hidden_name(os.path.realpath(path))
+    def scratch_folder(self, path: str, beside: str = "") -> str:
+        """The absolute name of a new hidden folder for `path`, gone with its content when the block ends."""
+        folder = self._hidden_name(os.path.realpath(beside or path))
         with blaming(f"cannot write {path}"):
             os.mkdir(folder)
         return folder
+
+    def discard(self, scratch: str) -> None:
+        """Free the room of a scratch file or folder early."""
+        _remove(scratch)
 
     def reserve(self, path: str) -> str:
         """Check `path`, and return the absolute name of an empty file to write instead."""

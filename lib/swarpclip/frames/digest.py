@@ -17,14 +17,14 @@ class PixelDigest:
     """Takes a frame in bands of whole rows, and counts its exact zeros on the way."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self._rows, self.zeros = np.zeros(shape[0], np.uint32), 0
+        self.rows, self.zeros = np.zeros(shape[0], np.uint32), 0
 
     def add(self, band: Box, pixels: Image) -> None:
-        self.zeros += digest_rows(pixels.view(np.uint32), band.width, self._rows[band.y0 : band.y1])
+        self.zeros += digest_rows(pixels.view(np.uint32), band.width, self.rows[band.y0 : band.y1])
 
     @property
     def text(self) -> str:
-        return hashlib.blake2s(self._rows.astype(">u4").tobytes(), digest_size=8).hexdigest()
+        return hashlib.blake2s(self.rows.astype(">u4").tobytes(), digest_size=8).hexdigest()
 
 
 def digest_of(plane: Plane) -> str:

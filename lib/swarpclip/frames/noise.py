@@ -5,20 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Box, Doubles, Image, Mask
-from swarpclip.errors import SwarpClipError
-from swarpclip.frames.digest import PixelDigest
+from swarpclip.arrays import Box, Doubles, Mask
+from swarpclip.frames.first_pass import first_pass
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.frames.reader import FrameReader
 from swarpclip.frames.weight_maps import WEIGHT_POWERS, bad_threshold, typical_value
 from swarpclip.stacking import sky
-from swarpclip.stacking.source_noise import Rise, RiseSearch
-from swarpclip.stars.peaks import Peaks, PeakSearch
-from swarpclip.workspace import work_array
+from swarpclip.stacking.source_noise import Rise, rise_on_stars
+from swarpclip.stars.peaks import Peaks
 
-_BAND_PIXELS = 1 << 19
-# In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.
-_VARIANCE_ROWS, _MANY_ROWS = 5, 12
 _FAR_ABOVE_ZERO = 5  # Sigmas. Noise takes one pixel in millions so far below the sky.
 _LOWER_SIDE = 0.02  # Noise has 16% of its values a sigma below the sky.
 _MINUTE = 1e5  # Sigmas to the highest pixel. Sparse photons have no lower side either, but never such a range.
@@ -72,52 +67,6 @@ def map_weight_unit(reader: FrameReader) -> float:
     return reader.map_scale ** -WEIGHT_POWERS[reader.weight_type]
 
 
-def _check_mask(reader: FrameReader, box: Box, shape: tuple[int, int]) -> None:
-    mask = reader.read_mask(box, shape)
-    if reader.mask and mask is not None and (mask.max() > 1 or mask.min() < 0):
-        raise SwarpClipError(f"{reader.mask.name}: a mask holds 1 to keep and 0 to mask, not other values")
-
-
-def _variance_levels(weight: Image, width: int, mesh_width: int, usable: Doubles, sparse: bool) -> Doubles:
-    for step in (_VARIANCE_ROWS, 1) if sparse else (1,):
-        rows = weight[step // 2 :: step]
-        sample, variance = work_array("variance sample", (2, *rows.shape))
-        sample[:] = rows
-        with np.errstate(all="ignore"):
-            np.reciprocal(sample, out=variance)
-        counts, levels = sky.measure_row(variance, sample, width, mesh_width, counts=False).T[:2]
-        if (counts * 2 * step >= usable).all():
-            break
-    return levels
-
-
-def _measure_meshes(
-    reader: FrameReader, mesh: tuple[int, int], digest: PixelDigest, search: PeakSearch | None, rises: RiseSearch | None
-) -> tuple[Doubles, Doubles]:
-    """Maps of usable pixels, sky level, sigma, variance level and whether pixels differ; and each mesh's area."""
-    (height, width), areas = reader.image.shape, []
-    rows: list[list[Doubles]] = []
-    # Several rows of meshes are read at once, to spend less time in Python.
-    for band in Box(0, 0, width, height).tiles(width, mesh[1] * max(_BAND_PIXELS // (mesh[1] * width), 1)):
-        image, weights, _ = reader.read(band, digest)
-        _check_mask(reader, band, weights.shape)
-        if rises:
-            rises.add(image, weights, width)
-        first = len(rows)
-        for strip in band.tiles(width, mesh[1]):
-            weight = weights[strip.within(band)[0]]
-            row = sky.measure_row(image[strip.within(band)[0]], weight, width, mesh[0])
-            sparse = strip.height >= 64 and height >= _MANY_ROWS * mesh[1]
-            variances = (
-                _variance_levels(weight, width, mesh[0], row[:, 0], sparse) if reader.weight else np.ones(len(row))
-            )
-            rows.append([*row.T[:3], variances, row[:, 3]])
-            areas.append(strip.height * np.minimum(mesh[0], width - mesh[0] * np.arange(len(row))))
-        if search:
-            search.add(band, image, weights, np.array(rows[first:])[:, 1:3].swapaxes(1, 2))
-    return np.array(rows).swapaxes(0, 1), np.array(areas)
-
-
 def _valid_meshes(usable: Doubles, sigmas: Doubles, varied: Mask, areas: Doubles) -> tuple[Mask, bool]:
     valid = usable >= 0.5 * areas
     crowded_out = not valid.any()
@@ -147,9 +96,8 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
     """With whether the frame has exact zeros, and sky far above them."""
     height, width = reader.image.shape
     mesh = min(options.mesh_size, width), min(options.mesh_size, height)
-    digest, search = PixelDigest(reader.image.shape), PeakSearch(mesh) if peaks else None
-    rises = RiseSearch() if reader.weight else None
-    maps, areas = _measure_meshes(replace(reader, interpolate=False), mesh, digest, search, rises)
+    found = first_pass(replace(reader, interpolate=False), mesh, peaks=peaks)
+    maps, areas, digest, search = found.maps, found.areas, found.digest, found.search
     if not maps[0].any():
         return None, False
     seen = maps[0] > 0
@@ -168,7 +116,7 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
     zeros = digest.zeros if reader.zero_is_missing else 0
     # Zeros that fill much of a mesh inflate its sigma to no more than its level.
     suspect = digest.zeros > 0 and bool(((maps[1] > 0.5 * maps[2]) & (maps[2] > 0)).any() or (sigmas == 0).all())
-    rise = rises.result(float(sky.middle(sigmas.ravel()))) if rises else None
+    rise = rise_on_stars(found.tops, float(sky.middle(sigmas.ravel()))) if reader.weight else None
     return Noise(
         levels,
         sigmas,

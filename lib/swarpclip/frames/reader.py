@@ -1,15 +1,19 @@
 """Read part of a frame as values and inverse variances."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Image, Mask
+from swarpclip.arrays import Array, Box, Doubles, Image, Mask
+from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.fits.pixels import read_flags, read_into
 from swarpclip.frames.digest import PixelDigest
 from swarpclip.frames.flags import FlagPlane
+from swarpclip.frames.records import reading_record
 from swarpclip.jit.lanes import whole_lanes
+from swarpclip.kernels import reading
 from swarpclip.kernels import weights as kernels
 from swarpclip.stacking.sky import Surface
 from swarpclip.stacking.source_noise import SkyVariance
@@ -17,6 +21,7 @@ from swarpclip.workspace import work_array
 
 _KINDS = {"NONE": kernels.CONSTANT, "MAP_WEIGHT": kernels.WEIGHT, "MAP_VARIANCE": kernels.VARIANCE}
 _KINDS |= {"MAP_RMS": kernels.RMS, "BACKGROUND": kernels.RMS}
+NO_DIGEST = np.empty(0, np.uint32)
 
 
 @dataclass(frozen=True)
@@ -51,12 +56,36 @@ class FrameReader:
         mask[:, box.width :] = 0
         return np.fmax(mask, 0, out=mask) if self.mask.bitpix < 0 or self.mask.blank is not None else mask
 
+    @functools.cached_property
+    def record(self) -> Doubles | None:
+        """What `kernels.reading` needs to do all of `read`; None for the frames that it cannot serve."""
+        if self.interpolate or self.flags or self.sky_variance or self.minus_rms:
+            return None
+        settings = _KINDS[self.weight_type], self.threshold, self.value_scale, self.weight_scale, self.zero_is_missing
+        return reading_record((self.image, self.weight, self.mask), self.map_scale, settings, self.sky)
+
+    def _read_directly(self, box: Box, digest: PixelDigest | None, image: Image, weight: Image) -> bool:
+        height, width = self.image.shape
+        if self.record is None or not (0 <= box.x0 < box.x1 <= width and 0 <= box.y0 < box.y1 <= height):
+            return False
+        work = work_array("stored rows", (reading.WORK_BYTES * image.shape[1],), np.uint8)
+        sums = digest.rows[box.y0 : box.y1] if digest else NO_DIGEST
+        zeros = reading.read_window(self.record, (box.x0, box.y0, box.width), work, image, weight, sums)
+        if digest and zeros > 0:
+            digest.zeros += zeros
+        return zeros != reading.FAILED
+
     def read(self, box: Box, digest: PixelDigest | None = None) -> tuple[Image, Image, Box]:
-        """Work arrays of values and weights, with rows padded to whole lanes, and the box that they hold."""
+        """Work arrays of values and weights, with rows padded to whole lanes, and the box that they hold.
+
+        The pass that takes a digest is the first over the frame, so it also checks the mask.
+        """
         if self.interpolate:
             box = box.grown(kernels.LONGEST_GAP + 2).overlap(Box.of_shape(self.image.shape))
         shape = box.height, whole_lanes(box.width)
         image, weight = work_array("frame values", shape), work_array("frame weights", shape)
+        if self._read_directly(box, digest, image, weight):
+            return image, weight, box
         read_into(self.image, box, image)
         if digest:
             digest.add(box, image)
@@ -76,6 +105,8 @@ class FrameReader:
         scales = float(self.threshold), float(self.value_scale), float(self.weight_scale)
         kernels.weigh(image, weight, _KINDS[self.weight_type], *scales)
         if (mask := self.read_mask(box, shape)) is not None:
+            if digest and self.mask and (mask.max() > 1 or mask.min() < 0):
+                raise SwarpClipError(f"{self.mask.name}: a mask holds 1 to keep and 0 to mask, not other values")
             weight *= mask
         if self.interpolate:
             kernels.fill_gaps(image.reshape(-1), weight.reshape(-1), shape[1], box.width)

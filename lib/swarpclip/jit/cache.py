@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from swarpclip.jit import toolchain
-from swarpclip.jit.registry import Signature
+from swarpclip.jit.registry import Signature, helpers
 from swarpclip.reporting import log
 
 _SHARED_SOURCES = ("linked.py", "compiler.py", "lowering.py", "lanes.py", "system.py")
@@ -52,10 +52,20 @@ def _source_digest(path: str) -> bytes:
         return hashlib.sha256(file.read()).digest()
 
 
+@functools.cache
+def _modules_behind(name: str) -> frozenset[str]:
+    """A module of kernels, and all that it takes kernels and `@inline` functions from."""
+    taken = {
+        helpers[item].__module__ for item in vars(sys.modules[name]).values() if callable(item) and item in helpers
+    }
+    return frozenset({name}).union(*map(_modules_behind, taken - {name}))
+
+
 def sources_of(function: Callable[..., Any]) -> bytes:
     """What identifies a kernel's code. Call it on import: an upgrade during a run must not file old code as new."""
     shared = [os.path.join(os.path.dirname(__file__), name) for name in _SHARED_SOURCES]
-    return b"".join(map(_source_digest, [*shared, str(sys.modules[function.__module__].__file__)]))
+    own = [str(sys.modules[name].__file__) for name in sorted(_modules_behind(function.__module__))]
+    return b"".join(map(_source_digest, [*shared, *own]))
 
 
 def _key(function: Callable[..., Any], facts: object) -> str:

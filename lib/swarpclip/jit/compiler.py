@@ -10,8 +10,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, register_jitable
-from numba.np.arrayobj import populate_array
+from numba.extending import intrinsic, overload
 
 from swarpclip.jit import lowering, toolchain
 from swarpclip.jit.registry import Signature, helpers
@@ -31,14 +30,9 @@ def _numba_type(kind: str, size: int) -> Any:
 
 
 def _array(context: Any, builder: Any, kind: Any, take: Callable[[], Any]) -> Any:
-    array = context.make_array(kind)(context, builder)
-    data = builder.load(builder.inttoptr(take(), array.data.type.as_pointer()))
-    shape = [take() for _ in range(kind.ndim)]
-    strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
-    for length in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], length))
-    populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
-    return array._getvalue()
+    pointer = context.get_data_type(kind.dtype).as_pointer()
+    data = builder.load(builder.inttoptr(take(), pointer.as_pointer()))
+    return lowering.view_of(context, builder, kind, data, [take() for _ in range(kind.ndim)])
 
 
 def _unpacker(signature: Signature) -> Any:
@@ -79,11 +73,16 @@ def _check_convention(entry: Any) -> None:
         raise TypeError("Numba's functions have another calling convention")
 
 
+def _register(name: Any, body: Callable[..., Any]) -> None:
+    overload(name, jit_options=_OPTIONS, strict=False)(lambda *_kinds: body)
+    _registered.add(name)
+
+
 def object_code(function: Callable[..., Any], signature: Signature, machine: Any) -> bytes:
     """Machine code whose symbol `entry` runs `function`."""
-    for new in {function, *helpers} - _registered:
-        register_jitable(**_OPTIONS)(new)
-        _registered.add(new)
+    for name, body in ({function: function} | helpers).items():
+        if name not in _registered:
+            _register(name, body)
     unpack = _unpacker(signature)
 
     def entry(words: Any) -> int:

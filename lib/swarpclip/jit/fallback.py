@@ -29,11 +29,9 @@ def _replaced(value: Any) -> Any:
         module = ModuleType(value.__name__)
         vars(module).update({name: getattr(plain, name, item) for name, item in vars(value).items()})
         return module
-    if not isinstance(value, FunctionType):
-        return value
-    if value.__module__ in (lanes.__name__, system.__name__):
+    if isinstance(value, FunctionType) and value.__module__ in (lanes.__name__, system.__name__):
         return getattr(plain, value.__name__)
-    return _stand_in(value) if value in helpers else value
+    return _stand_in(helpers[value]) if callable(value) and value in helpers else value
 
 
 def _rebound(function: Any) -> Any:

@@ -7,7 +7,8 @@ Rules for a `@kernel` function:
 - Arguments are C-contiguous native-endian arrays, ints, floats, bools, or tuples of ints. It is compiled for each
   combination of types; a tuple's length is part of its type, so loops over it are unrolled.
 - It returns an int or nothing, and allocates nothing: the caller passes results and work space. Nothing checks bounds.
-- It calls only `@inline` functions of its own module, `lanes` and `system`, whose sources key the cache.
+- It calls only `lanes`, `system`, and the kernels and `@inline` functions that its module defines or imports by name.
+  Their sources key the cache.
 """
 
 import functools
@@ -29,7 +30,7 @@ _faults: list[str] = []  # Why kernels of this process fell back.
 
 def inline(function: F) -> F:
     """Allow kernels to call this function."""
-    helpers.append(function)
+    helpers[function] = function
     return function
 
 
@@ -73,7 +74,7 @@ class Kernel(Generic[P]):
     """A function, and its machine code for each combination of argument types met so far."""
 
     def __init__(self, function: Callable[P, int | None]) -> None:
-        self.function = function
+        self.function = helpers[self] = function
         cache.sources_of(function)
         self._entries: dict[Signature, linked.Entry] = {}
 

@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import models, register_model
+from numba.np.arrayobj import populate_array
 
 from swarpclip.jit import lanes, system
 from swarpclip.jit.lanes import LANES
@@ -151,6 +152,27 @@ def _transfer(name: str) -> Callable[[_Call], Any]:
     return code
 
 
+def _shaped(call: _Call) -> Any:
+    lengths = zip(cgutils.unpack_tuple(call.build, call.args[2]), call.kinds[2], strict=True)
+    shape = [call.context.cast(call.build, length, kind, types.int64) for length, kind in lengths]
+    return view_of(call.context, call.build, call.result, call.address(call.scalar(1)), shape)
+
+
+def view_of(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """A C-contiguous array that does not own its data."""
+    array = context.make_array(kind)(context, builder)
+    strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    populate_array(array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None)
+    return array._getvalue()
+
+
+def _open_file(call: _Call) -> Any:
+    name = call.build.gep(call.address(I64(0), I8), [call.scalar(1)])
+    return call.build.sext(call.function("open", I32, name, I32(system.READING)), I64)
+
+
 def _operator(name: str) -> Callable[[_Call], Any]:
     def code(call: _Call) -> Any:
         if name in _COMPARISONS:
@@ -216,6 +238,9 @@ def register() -> None:
 
     _register_operators()
     _register_lanes()
+    _define(system.shaped, lambda array, _, shape: types.Array(array.dtype, len(shape), "C"), _shaped)
+    _define(system.open_file, int64, _open_file)
+    _define(system.close_file, int64, lambda c: c.build.sext(c.function("close", I32, c.scalar(0, types.int32)), I64))
     _define(system.read_at, int64, _transfer("pread"))
     _define(system.write_at, int64, _transfer("pwrite"))
     _define(system.big_endian, lambda kind: kind, lambda c: c.from_big_endian(c.args[0]))

@@ -171,6 +171,31 @@ def transpose(rows: Any) -> Any:
     return first + (_column(rows, 4), _column(rows, 5), _column(rows, 6), _column(rows, 7))  # noqa: RUF005
 
 
+@_operation
+def shaped(array: Any, start: Any, shape: Any) -> Any:
+    def view(array: Any, start: Any, shape: Any) -> Any:
+        size = 1
+        for length in shape:
+            size *= length
+        return array.ravel()[start : start + size].reshape(shape)
+
+    return view
+
+
+@_jitable
+def open_file(buffer: Any, start: int) -> int:
+    with numba.objmode(descriptor="int64"):
+        descriptor = system.open_file(buffer, start)
+    return int(descriptor)
+
+
+@_jitable
+def close_file(descriptor: int) -> int:
+    with numba.objmode(status="int64"):
+        status = system.close_file(descriptor)
+    return int(status)
+
+
 def _transfer(write: bool, descriptor: int, buffer: Any, start: int, size: int, position: int) -> int:
     """Like C's calls, it returns -1 for an error."""
     try:

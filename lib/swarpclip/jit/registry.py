@@ -5,4 +5,4 @@ from typing import Any
 
 Signature = tuple[tuple[str, int], ...]  # Each argument's type code, and its number of axes or items.
 
-helpers: list[Callable[..., Any]] = []  # The functions that kernels may call.
+helpers: dict[Any, Callable[..., Any]] = {}  # What kernels may call, and the Python function of each.

@@ -1,11 +1,32 @@
 """Bytes and files, for kernels. As in `lanes`, these definitions say what `lowering` compiles."""
 
+import math
 import os
 from typing import Any
 
 import numpy as np
 
 from swarpclip.arrays import Array
+
+READING = os.O_RDONLY | os.O_NONBLOCK | os.O_CLOEXEC  # Opening a pipe would otherwise wait for a writer.
+
+
+def shaped(array: Array, start: int, shape: tuple[int, ...]) -> Array:
+    """A view of this shape, from a flat index of the array on."""
+    return array.reshape(-1)[start : start + math.prod(shape)].reshape(shape)
+
+
+def open_file(buffer: Array, start: int) -> int:
+    """A descriptor for reading the file whose name runs from byte `start` to a zero byte; -1 on any error."""
+    try:
+        return os.open(buffer.reshape(-1).view("u1")[start:].tobytes().partition(b"\0")[0], READING)
+    except OSError:
+        return -1
+
+
+def close_file(descriptor: int) -> int:
+    os.close(descriptor)
+    return 0
 
 
 def read_at(descriptor: int, buffer: Array, start: int, size: int, position: int) -> int:

@@ -1,10 +1,12 @@
-"""The engine for dask.distributed. Workers read the inputs; only this process writes outputs."""
+"""The engine for dask.distributed."""
 
 import asyncio
 import contextlib
 import functools
+import itertools
 import logging
 import time
+import traceback
 import uuid
 import warnings
 from collections import deque
@@ -26,26 +28,47 @@ S = TypeVar("S")
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 600  # A batch queue may take this long to start or replace the workers.
 _POLL_SECONDS = 2
+_TASK_SECONDS, _LARGEST_BATCH = 1.0, 16
 _CLOSED: type[Exception] = getattr(distributed.client, "ClosedClientError", OSError)  # Older versions have none.
 _VERSION_PROBE = "__import__('swarpclip.version').version.VERSION"
 
 
 class _Task:
-    """A call in a wrapper, which keeps Dask from searching its argument for keys and futures."""
+    """Calls in a wrapper, which keeps Dask from searching their arguments for keys and futures."""
 
-    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
-        self.function, self.item = function, item
+    def __init__(self, function: Callable[[Any], Any], items: list[Any]) -> None:
+        self.function, self.items = function, items
 
 
-def _run(task: _Task) -> Any:
-    try:
-        return task.function(task.item)
-    except SwarpClipError as error:
-        cause = str(error)
-    except OSError as error:  # Raised as it is, it would pass for a fault of the connection or a task that is not done.
-        cause = f"{error.filename}: " * bool(error.filename) + (describe(error) or type(error).__name__)
+class _Done:
+    """The results of a task up to its first error, if any, and the time that they took."""
+
+    def __init__(self, results: list[Any], error: Exception | None, seconds: float) -> None:
+        self.results, self.error, self.seconds = results, error, seconds
+
+
+def _told(error: Exception) -> Exception:
+    """An error in a form that is sure to travel, and that cannot pass for a fault of the connection."""
     worker = distributed.get_worker().address
+    if isinstance(error, OSError):
+        cause = f"{error.filename}: " * bool(error.filename) + (describe(error) or type(error).__name__)
+    elif isinstance(error, SwarpClipError):
+        cause = str(error)
+    elif isinstance(error, MemoryError):
+        return MemoryError()
+    else:
+        return RuntimeError(f"on the worker {worker}: {''.join(traceback.format_exception(error))}")
     return SwarpClipError(f"{cause} (on the worker {worker}, which must see the same files as you)")
+
+
+def _run(task: _Task) -> _Done:
+    results, start = [], time.perf_counter()
+    try:
+        for item in task.items:
+            results.append(task.function(item))
+    except Exception as error:
+        return _Done(results, _told(error), 0.0)
+    return _Done(results, None, time.perf_counter() - start)
 
 
 _shared: dict[str, Any] = {}
@@ -162,31 +185,35 @@ class Cluster:
         with self._reporting_faults():
             return functools.partial(_with_shared, function, self._share(shared))
 
-    def _result(self, future: Any) -> Any:
+    def _result(self, future: Any) -> _Done:
         with self._reporting_faults():
             while True:
                 try:
-                    result = future.result(timeout=_POLL_SECONDS)
-                    break
+                    done: _Done = future.result(timeout=_POLL_SECONDS)
+                    return done
                 except TimeoutError:
                     if future.status == "error":  # Its own error, which is raised without a wait.
                         future.result()
                     self._await_workers()
-        if isinstance(result, SwarpClipError):
-            raise result
-        return result
 
     def map(self, function: Callable[[A], R], items: Iterable[A]) -> Iterator[R]:
-        pending: deque[Any] = deque()
+        """Short calls go several to a task, since each task costs this process and the scheduler milliseconds."""
+        pending, rest, size, calls, seconds = deque[Any](), iter(items), 1, 0, 0.0
         with self._reporting_faults():
             self._await_workers()
-        for item in items:
-            with self._reporting_faults(), warnings.catch_warnings(action="ignore"):
-                pending.append(self._client.submit(_run, _Task(function, item), pure=False))
-            if len(pending) > 4 * self.threads:
-                yield self._result(pending.popleft())
-        while pending:
-            yield self._result(pending.popleft())
+        while (batch := list(itertools.islice(rest, size))) or pending:
+            if batch:
+                with self._reporting_faults(), warnings.catch_warnings(action="ignore"):
+                    pending.append(self._client.submit(_run, _Task(function, batch), pure=False))
+            if len(pending) > 4 * self.threads or not batch:
+                done = self._result(pending.popleft())
+                yield from done.results
+                if done.error:
+                    raise done.error
+                calls, seconds = calls + len(done.results), seconds + done.seconds
+                # A batch is small beside what each thread has done, so that the last ones end nearly together.
+                fitting = min(_TASK_SECONDS * calls / max(seconds, 1e-9), calls / (4 * self.threads), _LARGEST_BATCH)
+                size = max(int(fitting), 1)
 
     def close(self) -> None:
         with contextlib.suppress(OSError, RuntimeError, ValueError):

@@ -123,14 +123,14 @@ def gather_peaks(
     image: Image, weight: Image, layout: tuple[int, int, int, int], sky: Doubles, window: Doubles, found: Doubles,
     state: Doubles,
 ) -> None:  # fmt: skip
-    """Search a band. `layout` is its width and first row, and a mesh's width and height; `sky[row, mesh]` is the
-    level and the sigma. `window` has room for 2 REACH values, and `found` one row more than the sources wanted.
+    """Search a band. `layout` is its width and first row, and a mesh's width and height; `sky[row, 0, mesh]` is as
+    `measure_meshes` gives it. `window` has room for 2 REACH values, and `found` one row more than the sources wanted.
     """
     width, first_row, mesh_width, mesh_height = layout
     new = found[found.shape[0] - 1]
     for y in range(image.shape[0]):
-        for mesh in range(sky.shape[1]):
-            level, sigma = sky[y // mesh_height, mesh, 0], sky[y // mesh_height, mesh, 1]
+        for mesh in range(sky.shape[2]):
+            level, sigma = sky[y // mesh_height, 0, mesh, 1], sky[y // mesh_height, 0, mesh, 2]
             end, threshold = min((mesh + 1) * mesh_width, width), level + max(FAINTEST * sigma, state[FLOOR])
             for start in range(mesh * mesh_width, end if sigma > 0 else 0, LANES):
                 above, x = bits(load(image, y * image.shape[1] + start) > threshold), start

@@ -147,22 +147,21 @@ def _piece(position: float, nodes: int) -> tuple[int, float, float, float]:
 @inline
 def _along_x(nodes: Doubles, row: int, x0: int, mesh_width: int, lines: Image) -> None:
     """The surface and its curvature in y along two neighbouring rows of nodes."""
+    rows, columns = nodes.shape[2:]
     for x in range(lines.shape[1]):
-        i, t, near, far = _piece((x0 + x + 0.5) / mesh_width - 0.5, nodes.shape[3])
+        i, t, near, far = _piece((x0 + x + 0.5) / mesh_width - 0.5, columns)
         for line in range(4):
-            value, curvature = nodes[line >> 1, 0, row + (line & 1)], nodes[line >> 1, 1, row + (line & 1)]
-            lines[line, x] = value[i] + t * (value[i + 1] - value[i]) + near * curvature[i] + far * curvature[i + 1]
+            at = ((line >> 1) * 2 * rows + row + (line & 1)) * columns + i
+            start, end, bend = item(nodes, at), item(nodes, at + 1), at + rows * columns
+            lines[line, x] = start + t * (end - start) + near * item(nodes, bend) + far * item(nodes, bend + 1)
 
 
-@kernel
-def subtract_surface(
-    nodes: Doubles, mesh: tuple[int, int], corner: tuple[int, int], lines: Image, image: Image
-) -> None:
-    """Take a spline surface from an image whose first pixel is `corner`.
-
-    nodes[a, b] is the surface differentiated twice in y if a, and in x if b. `lines` is work space of four rows.
-    """
-    width, current = image.shape[1], -1
+@inline
+def subtract_rows(
+    nodes: Doubles, mesh: tuple[int, int], corner: tuple[int, int], lines: Image, image: Image, current: int
+) -> int:
+    """`subtract_surface`, where `lines` still serve the row of nodes `current`. Returns the one they then serve."""
+    width = image.shape[1]
     for y in range(image.shape[0]):
         row, t, near, far = _piece((corner[1] + y) / mesh[1] - 0.5, nodes.shape[2])
         if row != current:
@@ -173,3 +172,15 @@ def subtract_surface(
             rise = fma(load(lines, 2 * width + x), near, load(lines, 3 * width + x) * far)
             rise = fma(load(lines, width + x) - start, t, rise)
             store(image, y * width + x, load(image, y * width + x) - start - rise)
+    return current
+
+
+@kernel
+def subtract_surface(
+    nodes: Doubles, mesh: tuple[int, int], corner: tuple[int, int], lines: Image, image: Image
+) -> None:
+    """Take a spline surface from an image whose first pixel is `corner`.
+
+    nodes[a, b] is the surface differentiated twice in y if a, and in x if b. `lines` is work space of four rows.
+    """
+    subtract_rows(nodes, mesh, corner, lines, image, -1)

@@ -21,7 +21,7 @@ from swarpclip.kernels.weights import average_blocks, least_in_footprint
 from swarpclip.stacking import drizzle
 from swarpclip.workspace import work_array
 
-_LARGEST_WINDOW = 1 << 21
+LARGEST_WINDOW = 1 << 21
 _SAMPLES_A_SIDE = 512
 _KAISER_BETA = 6  # With 8 taps it keeps the second moments of stars; docs/science.md has the figures.
 
@@ -108,7 +108,7 @@ def _pieces(plan: Resampling, box: Box) -> Iterator[tuple[Box, Doubles, Box]]:
     positions = work_array("positions", (2, box.height, whole_lanes(box.width)), np.float64)
     fill_positions(plan.mapping, box, positions)
     window = plan.filter.window(positions[0], positions[1], plan.limits)
-    if window and window.area > _LARGEST_WINDOW and (box.width > LANES or box.height > 1):
+    if window and window.area > LARGEST_WINDOW and (box.width > LANES or box.height > 1):
         halves = whole_lanes(-(-box.width // 2)), -(-box.height // 2)
         for part in box.tiles(*halves):
             yield from _pieces(plan, part)
@@ -156,7 +156,7 @@ def _sample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, 
 def _drizzle(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, weights: Image) -> bool:
     assert plan.drops is not None
     reached = False
-    for part, positions, window in drizzle.pieces(plan.mapping, plan.shape, box, _LARGEST_WINDOW):
+    for part, positions, window in drizzle.pieces(plan.mapping, plan.shape, box, LARGEST_WINDOW):
         if not reached:
             _clear_around(part, tile, values, weights)
         first = (part.y0 - tile.y0) * values.shape[1] + part.x0 - tile.x0

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Box, Doubles, Image, Mask
+from swarpclip.arrays import Box, Doubles, Image, Integers, Mask
 from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.kernels import sky as kernels
 from swarpclip.workspace import work_array
 
-_COARSE_SHARE = 0.09  # Of pixels with the median's value: a noise of under 4 counts. Above it we follow SWarp.
+COARSE_SHARE = 0.09  # Of pixels with the median's value: a noise of under 4 counts. Above it we follow SWarp.
 _SMOOTH_SIGMA = 2.0
 
 
@@ -76,23 +76,30 @@ def _counted_level(values: Image) -> tuple[float, float] | None:
     return centre + mean * quantum, sigma * quantum
 
 
-def measure_row(image: Image, weight: Image, width: int, mesh_width: int, *, counts: bool = True) -> Doubles:
-    """For each mesh of a strip one mesh high: usable pixels, level, sigma, and 1 if its pixels differ at all.
-
-    Rows are padded to whole lanes.
-    With `counts`, sky of very few counts per pixel is recognised, and its level is not tied to whole counts.
-    """
-    size = image.shape[0] * whole_lanes(mesh_width)
-    values = work_array("mesh values", (size,))
+def mesh_workspace(height: int, mesh_width: int) -> tuple[Image, Integers, Integers]:
+    """What `kernels.sky.measure_meshes` works in."""
+    size = height * whole_lanes(mesh_width)
     histogram = work_array("mesh histogram", (kernels.MOST_BINS + LANES + size,), np.int32)
-    sums = work_array("mesh sums", (kernels.MOST_BINS + 1, 3), np.int64)
-    out = np.empty((-(-width // mesh_width), 4))
-    kernels.measure_meshes(image, weight, (width, mesh_width), values, histogram, sums, out)
-    for mesh in np.flatnonzero(out[:, 3] > _COARSE_SHARE) if counts else ():
+    return work_array("mesh values", (size,)), histogram, work_array("mesh sums", (kernels.MOST_BINS + 1, 3), np.int64)
+
+
+def recount_coarse(image: Image, weight: Image, width: int, mesh_width: int, found: Doubles) -> None:
+    """Where a row of meshes has sky of very few counts per pixel, free its level from whole counts."""
+    for mesh in np.flatnonzero(found[:, 3] > COARSE_SHARE):
         columns = slice(mesh * mesh_width, min((mesh + 1) * mesh_width, width))
         usable = image[:, columns][weight[:, columns] > 0]
         if np.ptp(usable) > 0 and (counted := _counted_level(usable)):
-            out[mesh, 1:3] = counted
+            found[mesh, 1:3] = counted
+
+
+def measure_row(image: Image, weight: Image, width: int, mesh_width: int) -> Doubles:
+    """For each mesh of a strip one mesh high: usable pixels, level, sigma, and 1 if its pixels differ at all.
+
+    Rows are padded to whole lanes.
+    """
+    out = np.empty((-(-width // mesh_width), 4))
+    kernels.measure_meshes(image, weight, (width, mesh_width), *mesh_workspace(len(image), mesh_width), out)
+    recount_coarse(image, weight, width, mesh_width, out)
     out[:, 3] = out[:, 3] > 0
     return out
 

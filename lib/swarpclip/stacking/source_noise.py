@@ -5,7 +5,7 @@ The stack then loses flux, and its PSF depends on brightness (section 5.1 of the
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from swarpclip.kernels import source_noise as kernels
 from swarpclip.stacking.sky import Surface, middle, surface_through
 from swarpclip.workspace import work_array
 
-_ASIDE = 16  # Pixels from a star to where its surroundings are taken.
 _BRIGHT = 10  # Sigmas. Noise alone does not bring the highest pixel of a row so far above its surroundings.
 _WIDE = 0.2  # Of a star's height, which its two neighbours in the row exceed together. A hot pixel's do not.
 _BY_CHANCE = 1 / 3  # How often a variance that knows nothing of a star exceeds those on both sides of it.
@@ -35,32 +34,22 @@ class Rise:
         return cls(1 / (_FEWEST_ELECTRONS * sigma), 0.0)
 
 
-@dataclass
-class RiseSearch:
-    """Compares the weight of the highest pixel in each row of a frame with the weights on both sides of it."""
+def rise_on_stars(tops: Image, sigma: float) -> Rise | None:
+    """Compare the weight of each row's highest pixel with those on both sides, as `kernels.survey` notes them.
 
-    heights: list[Doubles] = field(default_factory=list)
-    rises: list[Doubles] = field(default_factory=list)
-
-    def add(self, image: Image, weights: Image, width: int) -> None:
-        columns = image.argmax(axis=1)[:, None] + np.array([0, -1, 1, -_ASIDE, _ASIDE])
-        rows = np.flatnonzero((columns[:, 3] >= 0) & (columns[:, 4] < width))[:, None]
-        value, weight = (array[rows, columns[rows[:, 0]]].astype(float) for array in (image, weights))
-        value -= value[:, 3:].max(axis=1, keepdims=True)
-        stars = (weight[:, [0, 3, 4]] > 0).all(axis=1) & (value[:, 1] + value[:, 2] > _WIDE * value[:, 0])
-        self.heights.append(value[stars, 0])
-        self.rises.append(weight[stars, 3:].min(axis=1) / weight[stars, 0] - 1)
-
-    def result(self, sigma: float) -> Rise | None:
-        """None if the map does not follow the stars."""
-        heights, rises = np.concatenate(self.heights), np.concatenate(self.rises)
-        bright = np.flatnonzero(heights > _BRIGHT * sigma)
-        bright = bright[np.argsort(-heights[bright], kind="stable")]
-        count, raised = len(bright), np.count_nonzero(rises[bright] > 0)
-        chance = _BY_CHANCE * count + _SURE * math.sqrt(count * _BY_CHANCE * (1 - _BY_CHANCE))
-        if not sigma > 0 or raised <= max(_MOSTLY * count, chance) or middle(rises[bright[:5]]) < _HARMLESS:
-            return None
-        return Rise(float(middle(rises[bright] / heights[bright])), float(middle(rises[bright[:5]])))
+    None if the map does not follow the stars.
+    """
+    value, weight = tops.astype(float).swapaxes(0, 1)
+    value = value - value[:, 3:].max(axis=1, keepdims=True)
+    stars = (weight[:, [0, 3, 4]] > 0).all(axis=1) & (value[:, 1] + value[:, 2] > _WIDE * value[:, 0])
+    heights, rises = value[stars, 0], weight[stars, 3:].min(axis=1) / weight[stars, 0] - 1
+    bright = np.flatnonzero(heights > _BRIGHT * sigma)
+    bright = bright[np.argsort(-heights[bright], kind="stable")]
+    count, raised = len(bright), np.count_nonzero(rises[bright] > 0)
+    chance = _BY_CHANCE * count + _SURE * math.sqrt(count * _BY_CHANCE * (1 - _BY_CHANCE))
+    if not sigma > 0 or raised <= max(_MOSTLY * count, chance) or middle(rises[bright[:5]]) < _HARMLESS:
+        return None
+    return Rise(float(middle(rises[bright] / heights[bright])), float(middle(rises[bright[:5]])))
 
 
 @dataclass(frozen=True)

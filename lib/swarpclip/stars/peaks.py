@@ -37,13 +37,13 @@ class PeakSearch:
     """Takes a frame in bands of whole rows of sky meshes."""
 
     def __init__(self, mesh: tuple[int, int]) -> None:
-        self._mesh, self._window = mesh, np.empty(2 * kernels.REACH)
+        self._mesh = mesh
         self._found, self._state = np.zeros((_MOST_PEAKS + 1, kernels.COLUMNS)), np.array([0.0, 0.0, _MOST_TRIES])
+        self.arrays = np.empty(2 * kernels.REACH), self._found, self._state  # The last arguments of the kernel.
 
-    def add(self, band: Box, image: Image, weight: Image, sky: Doubles) -> None:
-        """`sky` is the level and the sigma of each mesh of the band, as [row, column, 2]."""
-        layout = band.width, band.y0, *self._mesh
-        kernels.gather_peaks(image, weight, layout, np.ascontiguousarray(sky), self._window, self._found, self._state)
+    def add(self, band: Box, image: Image, weight: Image, meshes: Doubles) -> None:
+        """`meshes` are those of `kernels.survey`, from the band's first row on."""
+        kernels.gather_peaks(image, weight, (band.width, band.y0, *self._mesh), meshes, *self.arrays)
 
     def result(self, sigma: float) -> Peaks:
         """The sources, brightest first, in a frame whose noisiest part has this sigma."""

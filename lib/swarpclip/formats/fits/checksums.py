@@ -6,15 +6,17 @@ be summed in any order, and an image has the same sum however it was cut into ti
 
 import os
 import stat
-from typing import BinaryIO
+from collections.abc import Iterable
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from swarpclip.arrays import Array
-from swarpclip.errors import SwarpClipError
+from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits.cards import CARD, Card, format_card
 from swarpclip.formats.fits.hdus import read_units
-from swarpclip.formats.fits.storage import CHANGED, Extent
+from swarpclip.formats.fits.storage import CHANGED, Extent, opened
+from swarpclip.formats.outputs import open_to_fill
 from swarpclip.kernels import transfer
 
 ALL_ONES = 2**32 - 1
@@ -55,6 +57,40 @@ def sum_of_rows(bits: Array, width: int, position: int, pitch: int) -> int:
         for y in range(4)
         for x in range(4)
     )
+
+
+def write_summed(path: str, pieces: Iterable[tuple[int, Array]]) -> list[int]:
+    """Write the bytes of arrays at positions of a file that exists, and return what each adds to the sum there."""
+    sums = []
+    with open_to_fill(path) as file:
+        for position, array in pieces:
+            data = array.reshape(-1).view(np.uint8)
+            done, whole = 0, data.size - data.size % 4
+            while done < data.size:
+                done += os.pwrite(file.fileno(), data[done:].data, position + done)
+            total = int(data[:whole].view(">u4").sum(dtype=np.uint64)) + sum_of_bytes(data[whole:].tobytes())
+            sums.append(total << 8 * (-position % 4))  # Each byte that it starts later turns the words by eight bits.
+    return sums
+
+
+class Summed(NamedTuple):
+    """Some bytes of a file that start at a word, and the sum that was written there."""
+
+    path: str
+    position: int
+    size: int
+    total: int
+
+    def spans(self) -> list["Summed"]:
+        """Pieces for `read_back`."""
+        return [
+            self._replace(position=self.position + at, size=min(_SPAN, self.size - at))
+            for at in range(0, self.size, _SPAN)
+        ]
+
+    def read_back(self) -> int:
+        with blaming(self.path), opened(self.path) as content:
+            return sum_of_file(content, self.position, self.size)
 
 
 def _encoded(value: int) -> str:

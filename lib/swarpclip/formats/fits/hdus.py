@@ -39,6 +39,7 @@ class Plane:
     size: int = 0  # Of the data, in bytes.
     datasum: int | None = None  # What the card DATASUM says that they add up to.
     layer: int = 0  # Which plane of a cube, from 0 in the order of the file.
+    packed: bool = False  # Whether the file as a whole is compressed, as by gzip.
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def _data_size(header: Header) -> int:
     return abs(_bitpix(header)) // 8 * max(groups, 1) * (max(heap, 0) + values)
 
 
-def _describe(name: str, path: str, number: int, unit: Unit, file_size: int) -> Hdu:
+def _describe(name: str, path: str, number: int, unit: Unit, content: Extent) -> Hdu:
     header, start, offset, size, repeated = unit
     kind = cards.word(header, "XTENSION", "IMAGE")
     compressed = kind == "BINTABLE" and header.get("ZIMAGE") is True
@@ -131,13 +132,14 @@ def _describe(name: str, path: str, number: int, unit: Unit, file_size: int) -> 
         shape=(axes[1], axes[0]),
         bitpix=bitpix,
         offset=offset,
-        file_size=file_size,
+        file_size=content.size,
         bscale=cards.number(header, "BSCALE", 1.0),
         bzero=cards.number(header, "BZERO", 0.0),
         blank=int(blank) if isinstance(blank, int | float) and math.isfinite(blank) else None,
         tiling={key: value for key, value in header.items() if STRUCTURE_KEYS.fullmatch(key)} if compressed else None,
         size=size,
         datasum=stated_sum(header),
+        packed=content.packed,
     )
     return Hdu(number, header, offset, axes, plane, start, size, repeated)
 
@@ -171,6 +173,6 @@ def scan(path: str) -> list[Hdu]:
     with blaming(path), opened(path) as content:
         units, absolute = read_units(content), os.path.join(os.getcwd(), path)
         return [
-            _describe(f"{path}[{number}]" if len(units) > 1 else path, absolute, number, unit, content.size)
+            _describe(f"{path}[{number}]" if len(units) > 1 else path, absolute, number, unit, content)
             for number, unit in enumerate(units)
         ]

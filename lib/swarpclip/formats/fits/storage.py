@@ -25,6 +25,7 @@ class Extent(NamedTuple):
     base: int
     size: int
     identity: Hashable
+    packed: bool = False  # Whether the bytes were unpacked, and are not the file's own.
 
     def expect_size(self, size: int) -> None:
         if self.size != size:
@@ -61,7 +62,7 @@ class _Scratch:
             except OSError as error:
                 folder = tempfile.gettempdir()
                 raise SwarpClipError(f"cannot unpack it in {folder}: {describe(error)}; set TMPDIR") from None
-        return Extent(file.fileno(), base, file.tell() - base, identity)
+        return Extent(file.fileno(), base, file.tell() - base, identity, packed=True)
 
     def clear(self) -> None:
         if self.file:

@@ -12,8 +12,12 @@ from swarpclip.arrays import Array, Box
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits import cards
 from swarpclip.formats.fits.hdus import scan
+from swarpclip.formats.outputs import Outputs
+from swarpclip.formats.suite.outlier_parts import write_part
 from swarpclip.formats.suite.outlier_reader import Table, read_table
-from swarpclip.formats.suite.outliers import ROW, TableSettings, TableWriter
+from swarpclip.formats.suite.outlier_spool import Listing, spool
+from swarpclip.formats.suite.outlier_writer import TableWriter
+from swarpclip.formats.suite.outliers import ROW, TableSettings
 from swarpclip.formats.swarp import cliplog
 from swarpclip.formats.swarp.config import Config
 from swarpclip.formats.swarp.keywords import KERNEL_TAPS
@@ -45,15 +49,15 @@ def _frames(arguments: Sequence[str], config: Config, *, by_swarp: bool) -> list
 def _whole_rows(path: str, folder: str) -> Iterator[Array]:
     """The log in pieces that do not part the lines of one row. SWarp's threads can leave those any distance apart."""
     counts, ends = list[int](), dict[int, int]()  # The lines of each chunk, and the last chunk of each row.
-    with tempfile.TemporaryFile(dir=folder) as spool:
+    with tempfile.TemporaryFile(dir=folder) as parsed:
         for chunk in cliplog.read_lines(path):
             ends |= dict.fromkeys(np.unique(chunk["Y"]).tolist(), len(counts))
             counts.append(len(chunk))
-            spool.write(chunk.tobytes())
-        spool.seek(0)
+            parsed.write(chunk.tobytes())
+        parsed.seek(0)
         held = np.empty(0, cliplog.LINE)
         for number, count in enumerate(counts):
-            lines = np.concatenate([held, np.frombuffer(spool.read(count * held.itemsize), held.dtype)])
+            lines = np.concatenate([held, np.frombuffer(parsed.read(count * held.itemsize), held.dtype)])
             whole = np.isin(lines["Y"], [row for row, end in ends.items() if end == number])
             held = lines[~whole]
             yield lines[whole]
@@ -78,7 +82,7 @@ def _rows(lines: Array, covered: Box, *, by_swarp: bool) -> Array:
     if by_swarp:  # It lists pairs one column too far, and those of the last column in the first.
         x = lines["X"][paired]
         rows["X"][paired] = np.where(x > covered.x0 + 1, x - 1, covered.x1)
-    return rows[np.argsort(lines["FRAME"], kind="stable")]
+    return rows
 
 
 def _threshold(weakest: Array, values: int, taps: int) -> float:
@@ -105,8 +109,8 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
     records = [frame.record(footprint(frame.astrometry, frame.shape, grid, shape)) for frame in frames]
     boxes = np.array([record.footprint for record in records if record.footprint.area] or [Box(0, 0, 0, 0)])
     covered, weakest = Box(*boxes.min(axis=0)[:2].tolist(), *boxes.max(axis=0)[2:].tolist()), np.empty(0)
-    with tempfile.TemporaryFile(dir=os.path.dirname(scratch)) as spool, open(scratch, "w+b") as file:
-        writer = TableWriter(spool, len(records))
+    with Outputs() as temporary:
+        folder, pieces = temporary.scratch_folder(scratch), []
         for lines in filter(len, _whole_rows(log, os.path.dirname(scratch))):
             if lines["FRAME"].min() < 0 or lines["FRAME"].max() >= len(records):
                 raise SwarpClipError(f"{log}: it has more than the {counted(len(records), 'frame')} given; list all")
@@ -116,12 +120,14 @@ def table_from_log(log: str, coadd: str, arguments: Sequence[str], config: Confi
                 or lines["Y"].max() > shape[0]
             ):
                 raise SwarpClipError(f"{log}: it has positions outside {coadd}; give the co-add of the same run")
-            writer.add(_rows(lines, covered, by_swarp=by_swarp))
+            pieces.append(spool(folder, Listing.without_maps(_rows(lines, covered, by_swarp=by_swarp))))
             weakest = np.sort(np.append(weakest, np.abs(lines["NSIGMA"]).clip(0, 1e9)))[:_WEAKEST]
         if not weakest.size:
             raise SwarpClipError(f"{log}: it is empty; SWarp rejects nothing at gain 0, so check GAIN_DEFAULT")
         taps = KERNEL_TAPS.get(cards.word(image.header, "RESAMPT1"), 6)
         listed = _threshold(weakest, sum(min(r.footprint.area, math.prod(r.shape)) for r in records), taps)
-        writer.write(file, scratch, TableSettings(float(weakest[0]), 0.0, listed, shape, grid.cards, taps), records)
+        settings = TableSettings(float(weakest[0]), 0.0, listed, shape, grid.cards, taps)
+        writer = TableWriter(scratch, scratch, folder, pieces, settings, records)
+        writer.finish(write_part(writer.site, part) for part in writer.parts)
     table = read_table(scratch)
     return replace(table, file=replace(table.file, name=log), frames=records)

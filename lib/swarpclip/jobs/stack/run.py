@@ -1,5 +1,6 @@
 """A whole run of swarp-clip."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -16,15 +17,16 @@ from swarpclip.jobs.stack.calibrate.calibration import Calibration, place
 from swarpclip.jobs.stack.calibrate.layers import make_layers
 from swarpclip.jobs.stack.calibrate.survey import calibrate_frames, requests
 from swarpclip.jobs.stack.combine import tiling
-from swarpclip.jobs.stack.combine.tiles import Recipe, stack_part
+from swarpclip.jobs.stack.combine.direct import LayerRecords
+from swarpclip.jobs.stack.combine.tiles import Recipe, StackJob
 from swarpclip.jobs.stack.plan.extras import check_extras, model_files
 from swarpclip.jobs.stack.plan.planning import Plan, make_plan
 from swarpclip.jobs.stack.result import StackResult, after_filtering
 from swarpclip.jobs.stack.write import headers
-from swarpclip.jobs.stack.write.products import ProductNames, Products
+from swarpclip.jobs.stack.write.products import ProductNames, Products, TileWork
 from swarpclip.jobs.stack.write.report import RunFacts, write_report, xml_report
 from swarpclip.jobs.stack.write.resampled import ResampledFiles
-from swarpclip.reporting import counted, log, progress
+from swarpclip.reporting import counted, log
 
 _OF_VALUES = ("CLIPPED", "WEIGHTED", "MEDIAN", "AVERAGE", "MIN", "MAX")
 # A pass before the stack: it gives the plan to carry out instead, and its own result.
@@ -69,16 +71,16 @@ def combine_frames(
     covered = min(sum(layer.footprint.area for layer in layers), area.area)
     if names.images:
         check_room(names.images["image"], 4 * covered)
+    header = headers.stack_cards(plan, headers.depth_of(plan, calibrations))
+    work = TileWork(plan, calibrations, StackJob(layers, recipe, LayerRecords.of(layers)), size, header)
     if names.psf:
         from swarpclip.jobs.stack.write.psf import PsfWriter
 
-        psf = PsfWriter(plan, layers, engine)
-    results = engine.map(engine.bind(stack_part, (layers, recipe)), tiling.parts(area, size, layers))
-    tiles = progress(results, tiling.tile_count(area, size), "stacking")
-    if names.psf:
-        tiles = psf.passing(tiles, names.psf, products.parts[names.psf], products.outputs)
-    header = headers.stack_cards(plan, headers.depth_of(plan, calibrations))
-    tally = products.write(plan, tiles, recipe, header, calibrations)
+        psf, part = PsfWriter(plan, layers, engine), products.parts[names.psf]
+        work = replace(
+            work, passing=functools.partial(psf.passing, name=names.psf, part=part, outputs=products.outputs)
+        )
+    tally = products.write(work, engine)
     if not tally.covered:
         log.warning("the stack is empty: no frame has a usable pixel on the output grid")
     if names.images:

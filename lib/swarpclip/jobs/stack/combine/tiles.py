@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Image
+from swarpclip.formats.suite.outlier_spool import Listing
 from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.jobs.stack.calibrate.layers import Layer
-from swarpclip.jobs.stack.combine.listing import Listing, list_tile
+from swarpclip.jobs.stack.combine.direct import LayerRecords
+from swarpclip.jobs.stack.combine.listing import list_tile
+from swarpclip.kernels.listing import count_depths
 from swarpclip.stacking import combine
 from swarpclip.stacking.combine import ClipRule, Combined
 from swarpclip.stacking.resample import resample, resample_flags
@@ -52,6 +55,7 @@ class TileTask:
     box: Box
     layers: list[Layer]
     recipe: Recipe
+    records: LayerRecords | None = None  # Of these layers.
 
 
 @dataclass(frozen=True)
@@ -81,24 +85,33 @@ class Tile:
     extras: dict[str, Array] = field(default_factory=dict)  # From `Extras.of_tile`.
 
 
+def _resample_in_turn(task: TileTask, values: Array, weights: Array) -> list[Layer]:
+    reached: list[Layer] = []
+    for layer in task.layers:
+        part = layer.footprint.overlap(task.box).aligned(LANES)
+        out = values[len(reached)], weights[len(reached)]
+        if task.recipe.flags:
+            found = resample_flags(layer.resampling, layer.reader.read_flags, part, task.box, *out)
+        else:
+            found = resample(layer.resampling, layer.reader.read, part, task.box, *out)
+        if found:
+            reached.append(layer)
+    return reached
+
+
 def _resample_layers(task: TileTask) -> tuple[Array, Array, list[Layer]]:
     """Values and weights (or flags and presence) of the layers that reach the tile."""
     flags, shape = task.recipe.flags, (len(task.layers), task.box.height, whole_lanes(task.box.width))
     values = work_array("layer values", shape, task.recipe.image_type)
     weights = work_array("layer weights", shape, bool if flags else np.float32)
-    reached: list[Layer] = []
-    for layer in task.layers:
-        part = layer.footprint.overlap(task.box).aligned(LANES)
-        out = values[len(reached)], weights[len(reached)]
-        if flags:
-            found = resample_flags(layer.resampling, layer.reader.read_flags, part, task.box, *out)
-        else:
-            found = resample(layer.resampling, layer.reader.read, part, task.box, *out)
-        if found:
-            # The padding lies beyond the grid, and must add no outliers.
-            out[0][:, task.box.width :] = out[1][:, task.box.width :] = 0
-            reached.append(layer)
-    return values[: len(reached)], weights[: len(reached)], reached
+    if task.records and not flags and (places := task.records.resample(task.box, values, weights)) is not None:
+        reached = [task.layers[place] for place in places]
+    else:
+        reached = _resample_in_turn(task, values, weights)
+    values, weights = values[: len(reached)], weights[: len(reached)]
+    if task.box.width < shape[2]:  # The padding lies beyond the grid, and must add no outliers.
+        values[:, :, task.box.width :] = weights[:, :, task.box.width :] = 0
+    return values, weights, reached
 
 
 def _combine(values: Image, weights: Array, layers: list[Layer], recipe: Recipe) -> Combined:
@@ -142,13 +155,9 @@ def _in_output_units(combined: Combined, recipe: Recipe) -> tuple[Array, Array]:
 
 
 def _tally(combined: Combined) -> Tally:
-    depth, used = combined.depth, combined.used
-    covered, values = int(np.count_nonzero(depth > 0)), int(depth.sum(axis=1).sum(dtype=float))
-    shallow = covered - int(np.count_nonzero(depth > 2))
-    if used is depth:
-        return Tally(covered, shallow, 0, values, 0)
-    rejected = values - int(used.sum(axis=1).sum(dtype=float))
-    return Tally(covered, shallow, covered - int(np.count_nonzero(used > 0)), values, rejected)
+    counts = np.empty(5, np.int64)
+    count_depths(np.asarray(combined.depth, np.float32), np.asarray(combined.used, np.float32), counts)
+    return Tally(*counts.tolist())
 
 
 def stack_tile(task: TileTask) -> Tile:
@@ -169,7 +178,17 @@ def stack_tile(task: TileTask) -> Tile:
     return Tile(task.box, *_in_output_units(combined, recipe), count, listing, _tally(combined), extras)
 
 
-def stack_part(job: tuple[list[Layer], Recipe], part: tuple[Box, list[int]]) -> Tile:
+@dataclass(frozen=True)
+class StackJob:
+    """What all tiles of a stack share."""
+
+    layers: list[Layer]
+    recipe: Recipe
+    records: LayerRecords | None
+
+
+def stack_part(job: StackJob, part: tuple[Box, list[int]]) -> Tile:
     """`stack_tile`, for a tile that names its layers by their places among the job's."""
-    (layers, recipe), (box, places) = job, part
-    return stack_tile(TileTask(box, [layers[place] for place in places], recipe))
+    box, places = part
+    records = job.records and job.records.chosen(places)
+    return stack_tile(TileTask(box, [job.layers[place] for place in places], job.recipe, records))

@@ -1,28 +1,37 @@
 """The files of a stack, filled tile by tile: its images, outlier table and text log."""
 
+import collections
 import contextlib
 import os
+import shutil
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from swarpclip.arrays import Array
+from swarpclip.arrays import Array, Box
 from swarpclip.errors import blaming
 from swarpclip.formats.fits.cards import Card
+from swarpclip.formats.fits.checksums import Summed
 from swarpclip.formats.fits.compression import compress
 from swarpclip.formats.fits.images import ImageWriter
 from swarpclip.formats.outputs import Outputs, is_stream
-from swarpclip.formats.suite.outliers import TableSettings, TableWriter
+from swarpclip.formats.suite.outlier_spool import Spooled
+from swarpclip.formats.suite.outlier_writer import TableWriter
+from swarpclip.formats.suite.outliers import TableSettings
 from swarpclip.formats.swarp import cliplog
 from swarpclip.formats.swarp.config import Config
+from swarpclip.jobs.engine import Engine, Threads
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
-from swarpclip.jobs.stack.combine.tiles import Recipe, Tally, Tile
+from swarpclip.jobs.stack.combine import tiling
+from swarpclip.jobs.stack.combine.tiles import Recipe, StackJob, Tally, Tile
 from swarpclip.jobs.stack.plan.extras import KEYWORDS, extra_names
 from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.jobs.stack.write.delivery import Delivery, Receipt, arrived, deliver_table, deliver_tiles
 from swarpclip.jobs.stack.write.headers import without_photometry
 from swarpclip.jobs.stack.write.origins import frame_records
+from swarpclip.reporting import log, progress
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,25 @@ class ProductNames:
         return frozenset(self.images.keys() & KEYWORDS.keys() | ({"psf"} if self.psf else set()))
 
 
+@dataclass(frozen=True)
+class TileWork:
+    """A stack that is ready to be made in tiles of this `size`. `passing` sees each tile once it is written."""
+
+    plan: Plan
+    calibrations: Sequence[Calibration]
+    job: StackJob
+    size: tuple[int, int]
+    header: Sequence[Card]
+    passing: Callable[[Iterator[Tile]], Iterator[Tile]] = iter
+
+
+@dataclass
+class _Totals:
+    tally: Tally = field(default_factory=Tally)
+    sums: collections.Counter[str] = field(default_factory=collections.Counter)
+    pieces: list[Spooled] = field(default_factory=list)
+
+
 class Products:
     """Making one reserves the names, so that a bad one fails before any work. `parts` are the files being written."""
 
@@ -62,6 +90,7 @@ class Products:
         self.names, self.outputs, self.listed = names, outputs, 0
         wanted = [*names.images.values(), *(name for name in (names.table, names.log, names.psf) if name is not None)]
         self.parts = {name: outputs.reserve(name) for name in wanted}
+        self._plain = {name: outputs.scratch(name) for name in names.compressed}
 
     def _writers(self, plan: Plan, recipe: Recipe, header: Sequence[Card]) -> dict[str, ImageWriter]:
         height, width = plan.grid.shape
@@ -72,65 +101,66 @@ class Products:
         headers = {key: header if key in ("image", "rms", "noise") else bare for key in self.names.images}
         if recipe.extras:
             kinds["flags"], headers["flags"] = recipe.extras.flag_type, [*bare, *recipe.extras.flag_cards]
-        paths = self.parts | {name: self.outputs.scratch(name) for name in self.names.compressed}
+        paths = self.parts | self._plain
         return {
             key: ImageWriter(name, paths[name], axes, kinds[key], headers[key])
             for key, name in self.names.images.items()
         }
 
-    def _put(self, writers: dict[str, ImageWriter], tile: Tile, recipe: Recipe) -> None:
-        for key, writer in writers.items():
-            pixels = tile.extras.get(key) if key in KEYWORDS else getattr(tile, key)
-            blank = recipe.empty if key == "image" else recipe.extras.blank(key) if recipe.extras else 0
-            if pixels is not None or blank != 0:
-                writer.put(tile.box, np.full(tile.box.shape, blank, writer.dtype) if pixels is None else pixels)
+    def _table_path(self) -> str:
+        """A pipe or device gets a copy of the finished table."""
+        assert self.names.table
+        elsewhere = os.path.join(tempfile.gettempdir(), "outliers.tab")
+        return self.outputs.scratch(elsewhere) if is_stream(self.names.table) else self.parts[self.names.table]
 
-    def write(
-        self,
-        plan: Plan,
-        tiles: Iterable[Tile],
-        recipe: Recipe,
-        header: Sequence[Card],
-        calibrations: Sequence[Calibration],
-    ) -> Tally:
-        """Take the tiles, which come row by row."""
-        tally, writers = Tally(), self._writers(plan, recipe, header)
-        with contextlib.ExitStack() as stack:
-            log = stack.enter_context(self.outputs.open(self.names.log)) if self.names.log else None
-            table = None
-            if self.names.table:
-                with blaming(f"cannot write {self.names.table}"):
-                    folder = None if is_stream(self.names.table) else os.path.dirname(self.parts[self.names.table])
-                    spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
-                table = TableWriter(spool, len(plan.frames))
+    def _received(self, receipts: Iterable[Receipt], width: int, totals: _Totals) -> Iterator[Tile]:
+        """Add up the tiles, which come row by row, and write the text log."""
+        with self.outputs.open(self.names.log) if self.names.log else contextlib.nullcontext() as file:
             band: list[Array] = []
-            for tile in tiles:
-                tally += tile.tally
-                self._put(writers, tile, recipe)
-                if tile.listing and table:
-                    with blaming(f"cannot write {self.names.table}"):
-                        table.add(tile.listing.rows)
-                        table.add_maps(tile.listing.bins, tile.listing.frames, tile.listing.codes, tile.listing.scene)
-                if tile.listing and log:
-                    band.append(tile.listing.rows[np.abs(tile.listing.rows["NSIGMA"]) > np.float32(recipe.clip.nsigma)])
-                if log and band and tile.box.x1 == plan.grid.shape[1]:
-                    cliplog.write_lines(log, np.concatenate(band))
+            for receipt in receipts:
+                totals.tally += receipt.tile.tally
+                totals.sums.update(receipt.sums)
+                totals.pieces += [receipt.spooled] if receipt.spooled else []
+                band += [] if receipt.rejected is None else [receipt.rejected]
+                if file and band and receipt.tile.box.x1 == width:
+                    cliplog.write_lines(file, np.concatenate(band))
                     band.clear()
-            if table and self.names.table:
-                clip = recipe.clip
-                settings = TableSettings(
-                    clip.nsigma,
-                    clip.ampfrac,
-                    clip.listed,
-                    plan.grid.shape,
-                    plan.grid.astrometry.cards,
-                    max(plan.method.taps),
-                )
-                records = frame_records(plan, calibrations)
-                with self.outputs.open(self.names.table) as file:
-                    self.listed = table.write(file, self.names.table, settings, records)
-        for key, writer in writers.items():
-            if writer.name in self.names.compressed:
-                with blaming(f"cannot write {writer.name}"):
-                    compress(writer.path, self.parts[writer.name], lossless=key != "image")
+                yield receipt.tile
+
+    def _fill(self, work: TileWork, table_path: str, engine: Engine, *, by_workers: bool) -> tuple[Tally, list[Summed]]:
+        names, totals, area = self.names, _Totals(), Box.of_shape(work.plan.grid.shape)
+        writers = self._writers(work.plan, work.job.recipe, work.header)
+        folder = self.outputs.scratch_folder(names.table, beside=table_path) if names.table else ""
+        delivery = Delivery(work.job, writers, names.table, folder, bool(names.log), by_workers)
+        receipts = deliver_tiles(delivery, tiling.parts(area, work.size, work.job.layers), engine)
+        tiles = self._received(progress(receipts, tiling.tile_count(area, work.size), "stacking"), area.width, totals)
+        collections.deque(work.passing(tiles), maxlen=0)
+        written = [summed for key, writer in writers.items() for summed in writer.seal(totals.sums[key])]
+        if names.table:
+            clip, grid = work.job.recipe.clip, work.plan.grid
+            taps, records = max(work.plan.method.taps), frame_records(work.plan, work.calibrations)
+            settings = TableSettings(clip.nsigma, clip.ampfrac, clip.listed, grid.shape, grid.astrometry.cards, taps)
+            table = TableWriter(names.table, table_path, folder, totals.pieces, settings, records)
+            written += deliver_table(table, engine if by_workers else Threads(1))
+            self.listed = table.listed
+            self.outputs.discard(folder)
+        return totals.tally, written
+
+    def write(self, work: TileWork, engine: Engine) -> Tally:
+        names, table_path = self.names, self._table_path() if self.names.table else ""
+        tally, written = self._fill(work, table_path, engine, by_workers=True)
+        if not isinstance(engine, Threads) and not arrived(written, engine):
+            log.warning(
+                "%s: the file system lost part of what the workers wrote side by side; stacking again, and writing "
+                "from here. An output folder on this machine's own disk avoids the loss of time",
+                names.images.get("image", names.table),
+            )
+            tally, _ = self._fill(work, table_path, engine, by_workers=False)
+        if names.table and is_stream(names.table):
+            with self.outputs.open(names.table) as target, open(table_path, "rb") as source:
+                shutil.copyfileobj(source, target)
+        for key, name in names.images.items():
+            if name in names.compressed:
+                with blaming(f"cannot write {name}"):
+                    compress(self._plain[name], self.parts[name], lossless=key != "image")
         return tally

@@ -1,6 +1,7 @@
 """Write each frame resampled, for a second stage or for the user to keep."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -60,12 +61,15 @@ class ResampledFiles:
                 layers = [make_layer(0, unscaled, done, method, unit)]
                 tasks += [(TileTask(tile, layers, recipe), box, writers) for tile in _tiles(box)]
         results = progress(engine.map(stack_tile, (task for task, _, _ in tasks)), len(tasks), "resampling")
+        sums = Counter[ImageWriter]()
         for tile, (_, box, writers) in zip(results, tasks, strict=True):
             part = tile.box.overlap(box)
             moved = Box(part.x0 - box.x0, part.y0 - box.y0, part.x1 - box.x0, part.y1 - box.y0)
             for writer, pixels in zip(writers, (tile.image, tile.weight), strict=True):
                 if pixels is not None:
-                    writer.put(moved, pixels[part.within(tile.box)])
+                    sums[writer] += writer.put(moved, pixels[part.within(tile.box)])
+        for writer, total in sums.items():
+            writer.seal(total)
 
 
 def _tiles(box: Box) -> Iterator[Box]:

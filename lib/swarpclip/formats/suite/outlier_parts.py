@@ -1,0 +1,73 @@
+"""The parts of an outlier table that can be written side by side: a frame's rows and map, a band of the scene."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from swarpclip.arrays import Array, Box
+from swarpclip.errors import blaming
+from swarpclip.formats.fits.checksums import write_summed
+from swarpclip.formats.suite.outlier_spool import fetch
+from swarpclip.formats.suite.outliers import ROW, SCENE
+from swarpclip.kernels.binning import BLANK
+
+
+@dataclass(frozen=True)
+class TableSite:
+    """The table called `name` is written at `path`. Its pieces are the `files` in `folder`, each for some bins."""
+
+    name: str
+    path: str
+    folder: str
+    files: list[tuple[str, Box]]
+    columns: Array  # Which bins of the grid the scene keeps.
+    rows: Array
+
+
+@dataclass(frozen=True)
+class FramePart:
+    """`pieces` are (file, position, number of rows). Its rows and its map of `bins` go to two `positions`."""
+
+    pieces: Array
+    bins: Box
+    positions: tuple[int, int]
+
+    def contents(self, site: TableSite) -> list[Array]:
+        codes, parts = np.full(self.bins.shape, BLANK, np.int8), []
+        for file, position, count in self.pieces.tolist():
+            (name, bins), size = site.files[file], count * ROW.itemsize
+            data = fetch(site.folder, name, position, size + (area := bins.area))
+            parts.append(memoryview(data)[:size])
+            if area:
+                common = bins.overlap(self.bins)
+                codes[common.within(self.bins)] = np.ndarray(bins.shape, np.int8, data, size)[common.within(bins)]
+        rows = np.frombuffer(b"".join(parts), ROW)
+        # Each piece is in order, and they come from left to right.
+        order = np.argsort(rows["Y"].astype(np.int32), kind="stable")
+        return [rows.view(f"V{ROW.itemsize}").take(order), codes.view(np.uint8) ^ 128]
+
+
+@dataclass(frozen=True)
+class ScenePart:
+    """`pieces` are (file, position) for tiles within the rows `span`. Each plane of SCENE goes to a position."""
+
+    pieces: list[tuple[int, int]]
+    span: tuple[int, int]
+    positions: tuple[int, ...]
+
+    def contents(self, site: TableSite) -> list[Array]:
+        whole = Box(0, self.span[0], len(site.columns), self.span[1])
+        band = np.zeros((len(SCENE), *whole.shape), np.float32)
+        for file, position in self.pieces:
+            name, bins = site.files[file]
+            data = fetch(site.folder, name, position, 4 * len(SCENE) * bins.area)
+            band[:, *bins.within(whole)] = np.ndarray((len(SCENE), *bins.shape), np.float32, data)
+        if not ((rows := site.rows[slice(*self.span)]).all() and site.columns.all()):
+            band = band[:, rows][:, :, site.columns]
+        return [plane.astype(dtype, order="C") for plane, dtype in zip(band, SCENE.values(), strict=True)]
+
+
+def write_part(site: TableSite, part: FramePart | ScenePart) -> list[int]:
+    """Returns what each of its contents adds to the sum of its HDU."""
+    with blaming(f"cannot write {site.name}"):
+        return write_summed(site.path, list(zip(part.positions, part.contents(site), strict=True)))
