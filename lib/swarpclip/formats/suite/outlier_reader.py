@@ -92,6 +92,7 @@ class Table:
     frames: list[FrameRecord]
     spans: list[range]
     starts: list[int]
+    fresh: bool = False  # Whether this process has just written it.
 
 
 def _settings(header: cards.Header) -> TableSettings:
@@ -191,8 +192,8 @@ def _spans(file: TableFile, count: int, grid: Box) -> list[range]:
     return [range(a, max(a, b)) for a, b in zip(first.tolist(), end.tolist(), strict=True)]
 
 
-def read_table(path: str) -> Table:
-    """Describe and check a table."""
+def read_table(path: str, *, fresh: bool = False) -> Table:
+    """Describe and check a table. One that is `fresh` from this process is taken at its word."""
     found, absolute = scan(path), os.path.join(os.getcwd(), path)
     hdus = {hdu.name: hdu for hdu in reversed(found)}
     with blaming(path), opened(path) as content:
@@ -209,6 +210,9 @@ def read_table(path: str) -> Table:
         file = TableFile(
             path, absolute, content.size, outliers, hdus["RESIDUALS"].offset if scene else 0, scene, layout
         )
+    if fresh:
+        spans = [range(first, first + count) for first, count in rows[["FIRSTROW", "NROWS"]].tolist()]
+        return Table(file, settings, frames, spans, starts, fresh)
     remarks = Remarks()
     damage.remark_on_file(path, found, remarks, sums=True)
     remarks.report()

@@ -213,6 +213,15 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
     )
 
 
+def mask_fresh_table(path: str, config: Config, engine: Engine, *, folder: str, bad_pixels: str = "") -> MaskResult:
+    """What `maskmap` does by default, for a table that this process has just written from frames it has just read."""
+    filters = choose_filters(None, None, None, None, defaults=configured_filters(config))
+    table, kept = read_table(path, fresh=True), config["MASK_KEEP"]
+    method = _fit_method(MaskMethod(filters=filters), table, from_log=False)
+    wanted = _Wanted(folder, names.MASK_SUFFIX, False, False, ExhibitNames(), kept, bad_pixels)
+    return _execute(table, method, wanted, engine, [path, kept, *config.files])
+
+
 def maskmap(
     table: Name,
     frames: Name | Sequence[Name] = (),

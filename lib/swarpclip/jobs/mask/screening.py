@@ -18,6 +18,8 @@ def _name(table: Table, index: int) -> str:
 
 def current_digests(table: Table, exposures: Sequence[Exposure], engine: Engine) -> dict[int, str]:
     """The digest of each frame's pixels, which must be the one that the table has, if it has any."""
+    if table.fresh and all(record.digest for record in table.frames):
+        return {index: record.digest for index, record in enumerate(table.frames)}
     planes = images_by_frame(exposures)
     digests = dict(zip(planes, engine.map(digest_of, planes.values()), strict=True))
     if changed := [_name(table, i) for i, digest in digests.items() if table.frames[i].digest not in ("", digest)]:
