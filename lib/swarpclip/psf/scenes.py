@@ -4,6 +4,7 @@ Lengths are in pixels of the stack. Fluxes are on the common flux scale, in any 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ PHASES = ((0.0, 0.0), (0.5, 0.0), (0.0, 0.5), (0.5, 0.5))
 SHIFTS = ((1, 1), (2, 2), (3, 3), (0, 0))
 QUARTERS = 4
 MAX_RADIUS = 150
+_KEPT_BYTES = 1 << 27  # Of stamps, at most. The search for a safe A and for seeing bins asks for each many times.
 
 
 @dataclass(frozen=True)
@@ -148,13 +150,17 @@ def _median(stamps: Doubles) -> Doubles:
 
 @dataclass(frozen=True)
 class TrialStar:
-    """A star of this `flux`, at one place and sub-pixel `phase`, in two or more frames."""
+    """A star of this `flux`, at one place and sub-pixel `phase`, in two or more frames.
+
+    If there is room, `kept` holds the stamps that were last drawn of each view, by its identity.
+    """
 
     views: tuple[View, ...]
     flux: float
     phase: tuple[float, float]
     shift: tuple[int, int]
     site: int
+    kept: dict[int, Array] | None = None
 
     @property
     def radius(self) -> int:
@@ -162,9 +168,16 @@ class TrialStar:
         reach = sorted(max(view.image.shape) / 2 * view.step for view in self.views)[-2]
         return min(math.ceil(reach), MAX_RADIUS)
 
+    def _stamps(self, view: View, radius: int) -> Array:
+        if self.kept is None:
+            return view.stamps(radius, self.phase, self.shift)
+        if id(view) not in self.kept or self.kept[id(view)].shape[-1] != 2 * radius + 1:
+            self.kept[id(view)] = view.stamps(radius, self.phase, self.shift)
+        return self.kept[id(view)]
+
     def residuals(self) -> Residuals:
         radius = self.radius
-        stamps = np.array([view.stamps(radius, self.phase, self.shift) for view in self.views], float)
+        stamps = np.array([self._stamps(view, radius) for view in self.views], float)
         direct, averaged, shifted, error, doubt = self.flux * stamps.swapaxes(0, 1)
         median = _median(direct)
         sigma = np.array([view.exposure.sigma(median) for view in self.views])
@@ -190,11 +203,14 @@ class TrialStar:
 def scenes_at(sites: Sequence[Sequence[View]], flux: float) -> list[TrialStar]:
     """Every phase at every site that two or more frames cover."""
     shared = [tuple(views) for views in sites if len(views) >= 2]
-    return [
+    scenes = [
         TrialStar(views, flux, phase, shift, site)
         for phase, shift in zip(PHASES, SHIFTS, strict=True)
         for site, views in enumerate(shared)
     ]
+    # A view has five stamps, in single precision.
+    sizes = itertools.accumulate(20 * len(scene.views) * (2 * scene.radius + 1) ** 2 for scene in scenes)
+    return [replace(scene, kept={}) if size < _KEPT_BYTES else scene for scene, size in zip(scenes, sizes, strict=True)]
 
 
 def restricted(scenes: Sequence[TrialStar], frames: Collection[int]) -> Iterator[TrialStar]:
