@@ -12,7 +12,14 @@ from swarpclip.frames.frame import Frame
 from swarpclip.frames.reader import FrameReader
 from swarpclip.kernels.psfs import keep_usable
 from swarpclip.stacking.sky import surface_through
-from swarpclip.stars.finding import Sources, apparent_saturation, find_peaks, measure_sources, stellar
+from swarpclip.stars.finding import (
+    Sources,
+    apparent_saturation,
+    find_peaks,
+    measure_sources,
+    stellar,
+    swollen_saturation,
+)
 
 UNKNOWN_SATURATION = 1e37
 _STRIP_PIXELS = 1 << 18
@@ -68,5 +75,5 @@ def detect(frame: Frame, measured: noise.Noise | None = None) -> tuple[Detected,
         return None
     # Headers often lack the saturation level, or state one that the detector never reaches.
     flat = apparent_saturation(image, peaks, float(np.median(sources.fwhm[stellar(sources, sky.sigma)])))
-    ceiling = min(ceiling, flat)
+    ceiling = min(ceiling, flat, swollen_saturation(sources))
     return Detected(frame, reader, sky.sigma, ceiling, sources[sources.peak < ceiling]), image

@@ -13,8 +13,8 @@ import numpy as np
 
 from swarpclip.arrays import Doubles, Image, Integers, Mask
 from swarpclip.kernels import stars as kernels
-from swarpclip.stars.blobs import TYPICAL, Blobs
-from swarpclip.stars.finding import cutouts
+from swarpclip.stars.blobs import Blobs
+from swarpclip.stars.finding import TYPICAL, cutouts
 
 
 class Aperture(NamedTuple):

@@ -13,7 +13,15 @@ from swarpclip.arrays import Array, Doubles, Image, Mask
 from swarpclip.jit.lanes import LANES
 from swarpclip.kernels import stars as kernels
 from swarpclip.kernels.stars import BAD, CROSS, PEAK, PEDESTAL, PLUS, SETTLED, SPREAD, VARIANCE, X, Y
-from swarpclip.stars.finding import FWHM_PER_SIGMA, Sources, apparent_saturation
+from swarpclip.stars.finding import (
+    FWHM_PER_SIGMA,
+    TYPICAL,
+    Sources,
+    apparent_saturation,
+    commonest,
+    pile_level,
+    piled_up,
+)
 
 MOST_BLOBS = 600
 _FAINTEST = 4.5  # Sigmas of contrast. Gaussian noise passes about once in a million pixels.
@@ -29,10 +37,7 @@ _PEDESTAL_RING = 3  # Times that ring's size, where the wings of a star have fal
 _NOISE_SAMPLES = 64  # Along each axis.
 _STREAK_STRETCH, _STREAK_WIDTH = 0.2, 2.5  # Over 1.5 times as long as wide, and this many pixels across.
 LINEAR_SHARE = 0.85  # Of the saturation level, up to which a detector is trusted.
-_PILE_SPREAD = 1.25  # Between the quartiles of saturated peaks, which a flat field has moved apart.
-_SWOLLEN = 1.08  # Times the width of the other stars. Unsaturated bright stars are wider by 2% at most.
 _ALIKE = 2.5  # Times the width of its frame's stars, up to which a source is measured like them.
-TYPICAL = 40  # Of the brightest sources, among which the stars' width is sought.
 _OUTER_WINDOW = 4.5  # In sigmas of the window: wide enough to see a faint trail beside a sharp core.
 
 
@@ -110,15 +115,6 @@ def _settled(image: Image, start: Doubles, variance: Doubles, *, growth: float =
     return table
 
 
-def _commonest(widths: Doubles) -> Mask:
-    """Which lie near the narrowest range that holds a third of them. Galaxies and blends scatter, and stars do not."""
-    if len(widths) == 0:
-        return np.zeros(0, bool)
-    sizes, count = np.sort(np.log(widths)), max(len(widths) // 3, min(len(widths), 3))
-    spans = sizes[count - 1 :] - sizes[: len(sizes) - count + 1]
-    return np.abs(np.log(widths) - sizes[spans.argmin() + (count - 1) // 2]) <= max(1.5 * spans.min(), 0.03)
-
-
 def _measured(image: Image, found: Doubles) -> Blobs:
     start = np.zeros((len(found), SETTLED + 1))
     start[:, [X, Y, PEDESTAL]], window, significance = found[:, [0, 1, 3]], found[:, 2] ** 2, found[:, 4]
@@ -129,7 +125,7 @@ def _measured(image: Image, found: Doubles) -> Blobs:
     if sized.any():
         # The centre of a lopsided star depends on the window, so all stars of a frame get the same one.
         bright = adapted[sized, VARIANCE][:TYPICAL]
-        usual = np.median(bright[_commonest(np.sqrt(bright))])
+        usual = np.median(bright[commonest(np.sqrt(bright))])
         window = np.where(window < _ALIKE**2 * usual, usual, window)
     centred = _settled(image, np.where(own[:, None], adapted, start), window)
     good = centred[:, SETTLED] > 0
@@ -176,7 +172,7 @@ def clean_stars(blobs: Blobs) -> Blobs:
 def typical_stars(blobs: Blobs) -> Blobs:
     """The brightest sources that have the size of single stars."""
     bright = clean_stars(blobs)
-    return bright[_commonest(bright.fwhm)]
+    return bright[commonest(bright.fwhm)]
 
 
 def fwhm_of(blobs: Blobs) -> float:
@@ -185,21 +181,9 @@ def fwhm_of(blobs: Blobs) -> float:
     return float(np.median(stars.fwhm)) if len(stars) else np.nan
 
 
-def _pile_up(highest: Blobs) -> float:
-    """The level at which the highest peaks gather, if those sources are wider than the next; else inf."""
-    sized = highest[np.isfinite(highest.fwhm)]
-    for count in np.unique(np.geomspace(3, max(len(sized) - 3, 3), 20).astype(int))[::-1]:
-        top, below = sized[:count], sized.fwhm[count : count + TYPICAL]
-        if len(below) < 3 or top.peak[count // 4] > _PILE_SPREAD * top.peak[3 * count // 4]:
-            continue
-        if np.median(top.fwhm) > _SWOLLEN * np.median(below[_commonest(below)]):
-            return float(top.peak[3 * count // 4])
-    return np.inf
-
-
 def saturation_level(image: Image, blobs: Blobs) -> float:
     """The level above which stars are not to be trusted, by their flat tops or their equal peaks; inf if none is."""
     fwhm, highest = fwhm_of(blobs), blobs[np.argsort(-blobs.peak, kind="stable")]
     if np.isnan(fwhm):
         return np.inf
-    return min(apparent_saturation(image, (highest.x, highest.y), fwhm), LINEAR_SHARE * _pile_up(highest))
+    return min(apparent_saturation(image, (highest.x, highest.y), fwhm), LINEAR_SHARE * pile_level(piled_up(highest)))

@@ -16,6 +16,11 @@ FWHM_PER_SIGMA = 2.3548
 # Narrower than this, in pixels, along any direction, is a cosmic ray or a hot pixel.
 _LEAST_SIGMA = 0.4
 _VOTE_WIDTH = 0.02  # In the logarithm of the width, and in ellipticity.
+_PILE_SPREAD = 1.25  # Between the quartiles of saturated peaks, which a flat field has moved apart.
+_SWOLLEN = 1.08  # Times the width of the other stars. Unsaturated bright stars are wider by 2% at most.
+TYPICAL = 40  # Of the brightest sources, among which the stars' width is sought.
+_SURE_PILE = 6  # Sources. Fewer can be alike in peak and wide by chance.
+_BELOW_SATURATION = 0.9
 
 
 @dataclass(frozen=True)
@@ -128,4 +133,42 @@ def apparent_saturation(image: Image, peaks: tuple[Array, Array], fwhm: float) -
     flat = (ranked[:, 5] > ranked[:, 0] * (1 - drop / 2)) & (ranked[:, 0] > 0.7 * ranked.max(initial=0))
     # A broad star in noise can look flat too, but its top is not even to 2%.
     flat &= ranked[:, 2] > 0.98 * ranked[:, 0]
-    return 0.9 * float(ranked[flat, 0].min(initial=np.inf))
+    return _BELOW_SATURATION * float(ranked[flat, 0].min(initial=np.inf))
+
+
+def commonest(widths: Doubles) -> Mask:
+    """Which lie near the narrowest range that holds a third of them. Galaxies and blends scatter, and stars do not."""
+    if len(widths) == 0:
+        return np.zeros(0, bool)
+    sizes, count = np.sort(np.log(widths)), max(len(widths) // 3, min(len(widths), 3))
+    spans = sizes[count - 1 :] - sizes[: len(sizes) - count + 1]
+    return np.abs(np.log(widths) - sizes[spans.argmin() + (count - 1) // 2]) <= max(1.5 * spans.min(), 0.03)
+
+
+def piled_up(highest: Sources) -> Sources:
+    """Of sources in order of their peaks: the first, if they gather at one level and are wider than the next."""
+    sized = highest[np.isfinite(highest.fwhm)]
+    for count in np.unique(np.geomspace(3, max(len(sized) - 3, 3), 20).astype(int))[::-1]:
+        top, below = sized[:count], sized.fwhm[count : count + TYPICAL]
+        if len(below) < 3 or top.peak[count // 4] > _PILE_SPREAD * top.peak[3 * count // 4]:
+            continue
+        if np.median(top.fwhm) > _SWOLLEN * np.median(below[commonest(below)]):
+            return top
+    return sized[:0]
+
+
+def pile_level(pile: Sources) -> float:
+    """The lower quartile of the peaks that `piled_up` gives; inf without any."""
+    return float(pile.peak[3 * len(pile) // 4]) if len(pile) else np.inf
+
+
+def swollen_saturation(sources: Sources) -> float:
+    """Nine tenths of the level at which peaks stop rising while widths go on growing; inf if there is none.
+
+    That shows where a flat field has left no top flat. Sound stars of one brightness pile up too, but have one width.
+    """
+    pile = piled_up(sources[np.argsort(-sources.peak, kind="stable")])
+    widths = np.sort(pile.fwhm)
+    if len(pile) < _SURE_PILE or widths[3 * len(pile) // 4] < _SWOLLEN * widths[len(pile) // 4]:
+        return np.inf
+    return _BELOW_SATURATION * pile_level(pile)

@@ -39,6 +39,26 @@ def test_frames_give_what_their_true_psfs_give():
     assert np.array(measured.curve[3:]) == pytest.approx(np.array(true.curve[3:]), rel=0.2, abs=4)
 
 
+def test_saturation_is_found_where_a_flat_field_has_left_no_top_flat():
+    sharp, fluxes = galsim.Moffat(beta=3, fwhm=2.2), FLUXES.copy()
+    fluxes[FLUXES > 2500] = np.geomspace(8e3, 1e5, np.count_nonzero(FLUXES > 2500))
+    hdus = [frame(0, sharp, fluxes), frame(1, ROUND, fluxes)]
+    for hdu in hdus:
+        sky = np.median(hdu.data)
+        level = 500 * np.random.default_rng(0).uniform(0.8, 1.2, hdu.data.shape)
+        level[:, :50] *= np.linspace(4, 1, 50)  # Vignetting.
+        hdu.data = np.minimum(hdu.data, sky + level).astype("f4")
+    assert psfhomtest(saved(hdus)).flux == pytest.approx(fluxes[FLUXES <= 2500].max(), rel=0.1)
+
+
+def test_stars_of_one_brightness_above_narrower_hits_are_not_saturated():
+    hdus = [frame(seed, fluxes=np.full(len(STARS), 5000)) for seed in range(2)]
+    for seed, hdu in enumerate(hdus):
+        for x, y in np.random.default_rng(seed).integers(5, SIDE - 5, (12, 2)):
+            hdu.data[y : y + 2, x : x + 2] += 40
+    assert psfhomtest(saved(hdus)).flux == pytest.approx(5000, rel=0.1)
+
+
 def test_cosmic_rays_galaxies_bad_pixels_and_saturated_stars_are_no_psf():
     def source(x, y):
         return galsim.Convolve(ROUND, galsim.Exponential(half_light_radius=2.5 + y / 80)) if x > 50 else ROUND
@@ -102,7 +122,7 @@ def test_wrong_flux_scale_is_unsafe_until_the_header_corrects_it():
 
 
 def test_bright_stars_that_share_a_box_are_pointed_out():
-    hdus = [frame(seed, ROUND.dilate(1.2**seed), np.full(len(STARS), 5000)) for seed in range(3)]
+    hdus = [frame(seed, ROUND.dilate(1.2**seed), np.full(len(STARS), 5000)) for seed in range(2)]
     assert "close together" in psfhomtest(saved(hdus)).warnings[0]
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from swarpclip.arrays import Array, Mask
-from swarpclip.stars.blobs import TYPICAL, Blobs, fwhm_of
+from swarpclip.stars.blobs import Blobs, fwhm_of
+from swarpclip.stars.finding import TYPICAL
 from swarpclip.stars.positions import Solution
 
 # Against the median frame. Seeing that scatters by 20% passes the first once in 50,000 frames.
