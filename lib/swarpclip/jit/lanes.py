@@ -32,6 +32,10 @@ def store(array: Array, index: int, values: Lanes) -> None:
     array.reshape(-1)[index : index + LANES] = values
 
 
+def prefetch(array: Array, index: int) -> None:
+    """Say that this place will be needed soon. It may lie outside the array."""
+
+
 def gather(array: Array, indices: Lanes) -> Lanes:
     return array.reshape(-1)[indices]
 

@@ -105,6 +105,13 @@ def _store(call: _Call) -> Any:
     return call.context.get_dummy_value()
 
 
+def _prefetch(call: _Call) -> Any:
+    data = call.context.make_array(call.kinds[0])(call.context, call.build, call.args[0]).data
+    place = call.build.bitcast(call.build.gep(data, [call.scalar(1)]), I8.as_pointer())
+    call.function("llvm.prefetch.p0", ir.VoidType(), place, I32(0), I32(2), I32(1))  # To read, second cache, data.
+    return call.context.get_dummy_value()
+
+
 def _gather(call: _Call) -> Any:
     values = ir.Constant(call.context.get_value_type(call.result), ir.Undefined)
     for index in map(I32, range(LANES)):
@@ -204,6 +211,7 @@ def _register_lanes() -> None:
     _define(lanes.item, lambda a, _: a.dtype, lambda c: c.build.load(c.address(c.scalar(1))))
     _define(lanes.load, lambda a, _: Vector(a.dtype), load)
     _define(lanes.store, storable, _store)
+    _define(lanes.prefetch, lambda *_: types.none, _prefetch)
     _define(lanes.gather, lambda a, _: Vector(a.dtype), _gather)
     _define(lanes.splat, Vector, lambda c: c.vector(0, c.result))
     _define(lanes.ramp, lambda: Vector(types.int32), lambda _: ir.VectorType(I32, LANES)(list(range(LANES))), ())

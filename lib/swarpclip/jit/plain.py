@@ -123,6 +123,11 @@ def maximum(a: Any, b: Any) -> Any:
 
 
 @_jitable
+def prefetch(array: Any, index: int) -> None:
+    pass
+
+
+@_jitable
 def item(array: Any, index: int) -> Any:
     return array.flat[index]
 

@@ -15,6 +15,7 @@ from swarpclip.jit.lanes import (
     load,
     maximum,
     minimum,
+    prefetch,
     splat,
     sqrt,
     store,
@@ -53,12 +54,15 @@ def bin_residuals(
         for at in range(0, work.size, LANES):
             store(work, at, splat(np.float32(0)))
         for frame in range(frames):
+            ahead = (frame + 1) * height * width if frame + 1 < frames else BIN * width
             for x in range(0, width, LANES):
                 residual = total = splat(np.float32(0))
                 for y in range(rows):
                     first, second, pixel = y * width + x, (BIN + y) * width + x, (top + y) * width + x
                     weight = where(load(depth, pixel) > 1, load(weights, frame * height * width + pixel), 0)
                     difference = load(values, frame * height * width + pixel) - load(median, pixel)
+                    prefetch(values, ahead + pixel)
+                    prefetch(weights, ahead + pixel)
                     residual, total = fma(difference, weight, residual), total + weight
                     size, largest = where(weight > 0, abs(difference), 0), load(work, first)
                     store(work, first, maximum(size, largest))

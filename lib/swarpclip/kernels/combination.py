@@ -22,6 +22,7 @@ from swarpclip.jit.lanes import (
     load,
     maximum,
     minimum,
+    prefetch,
     ramp,
     splat,
     sqrt,
@@ -170,6 +171,8 @@ def clipped_mean(
             first, inverse_gain = frame * pixels + start, item(inverse_gains, frame)
             for i in range(0, size, LANES):
                 value, weight, middle = load(values, first + i), load(weights, first + i), load(out, centre + i)
+                prefetch(values, first + RUN + i)
+                prefetch(weights, first + RUN + i)
                 excess = maximum(abs(value - middle) - ampfrac * abs(middle), 0)
                 noise, pair = fma(abs(middle) * inverse_gain, weight, 1), load(paired, i)
                 if bits((excess * excess * weight > suspect * noise) | (pair > listed)):

@@ -13,6 +13,7 @@ from swarpclip.jit.lanes import (
     gather,
     item,
     load,
+    prefetch,
     ramp,
     splat,
     store,
@@ -34,15 +35,18 @@ def _series(terms: Image, first: int, square: Lanes) -> Lanes:
 
 
 @inline
-def _coefficients(position: Lanes, terms: Image, taps: Taps, out: Image, at: int) -> Lanes:
-    """Store the coefficient of each tap, and return the pixel that the taps are counted from."""
+def _split(position: Lanes, taps: Taps, out: Image, at: int) -> Lanes:
+    """The pixel that the taps are counted from. The fraction past it is stored where the coefficients will be."""
     pixel = convert(position, np.int32)
-    count = len(taps)
-    if count == 1:
-        store(out, at, splat(np.float32(1)))
-        return pixel
     f = convert(position - convert(pixel, np.float64), np.float32) - SNAP
-    f = where(f < SNAP, 0, f)
+    store(out, at, where(f < SNAP, 0, f) if len(taps) > 1 else splat(np.float32(1)))
+    return pixel
+
+
+@inline
+def _coefficients(terms: Image, taps: Taps, out: Image, at: int) -> None:
+    """Replace what `_split` stored by the coefficient of each tap."""
+    f, count = load(out, at), len(taps)
     t = f - 0.5
     square, bump = t * t, f * (1 - f)
     for tap in range(count // 2):
@@ -52,7 +56,6 @@ def _coefficients(position: Lanes, terms: Image, taps: Taps, out: Image, at: int
             left, right = left + (1 - f), right + f
         store(out, at + tap * LANES, left)
         store(out, at + (count - 1 - tap) * LANES, right)
-    return pixel
 
 
 @inline
@@ -132,14 +135,21 @@ def interpolate(
                 start = ramp() * 0 - 1
                 if bits(inside):
                     at = i // LANES * SLOT
-                    px = _coefficients(where(inside, xs + shift_x, 0), terms[0], across, coefficients, at)
-                    py = _coefficients(where(inside, ys + shift_y, 0), terms[1], down, coefficients, at + SLOT // 2)
+                    px = _split(where(inside, xs + shift_x, 0), across, coefficients, at)
+                    py = _split(where(inside, ys + shift_y, 0), down, coefficients, at + SLOT // 2)
                     start = where(inside, (py + (down[0] - corner[1])) * stride + (px + (across[0] - corner[0])), -1)
                 store(starts, i, start)
+            # Short loops, whose turns do not wait for each other, keep more of the processor busy than one long one.
+            for at in range(0, count // LANES * SLOT, SLOT):
+                _coefficients(terms[0], across, coefficients, at)
+            for at in range(SLOT // 2, count // LANES * SLOT, SLOT):
+                _coefficients(terms[1], down, coefficients, at)
             target = first + row * values.shape[1] + column
             for i in range(0, count, LANES):
                 start, leader, at = load(starts, i), item(starts, i), i // LANES * SLOT
                 inside = start >= 0
+                prefetch(image, leader + (len(down) + 1) * stride)
+                prefetch(least_weight, leader + 2 * stride)
                 value = weight = splat(np.float32(0))
                 if bits((start == ramp() + leader) & inside) == 255:
                     value, weight = _in_a_row(image, leader, coefficients, at, across, down), load(least_weight, leader)

@@ -6,9 +6,10 @@ import numpy as np
 
 from swarpclip.arrays import Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
-from swarpclip.jit.lanes import LANES, convert, fma, item, load, ramp, splat, store, total, where
+from swarpclip.jit.lanes import LANES, convert, fma, item, load, prefetch, ramp, splat, store, total, where
 
 MOST_BINS = 4096
+_AHEAD = 6  # Rows. The processor does not foresee the jump from one row of a mesh to the next.
 
 
 @inline
@@ -19,6 +20,8 @@ def _collect(image: Image, weight: Image, x0: int, x1: int, values: Image) -> in
         for x in range(x0, x1, LANES):
             good = (load(weight, y * stride + x) > 0) & (ramp() < x1 - x)
             store(values, size, where(good, load(image, y * stride + x), np.nan))
+            prefetch(image, (y + _AHEAD) * stride + x)
+            prefetch(weight, (y + _AHEAD) * stride + x)
             size += LANES
     return size
 
