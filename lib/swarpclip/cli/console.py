@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from types import FrameType
 from typing import Any, NoReturn
 
+from swarpclip.cli.startup import keep_freed_memory
 from swarpclip.errors import SwarpClipError, describe
 from swarpclip.formats.outputs import recording
 from swarpclip.reporting import log, printable, show_progress, some
@@ -134,6 +135,7 @@ def run(
     """Call `body` as the whole of a process, and exit with its status. Errors read "program: error_word: ..."."""
     # The tools spread work over their own threads; an idle BLAS pool only slows the start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    keep_freed_memory()
     _open_closed_streams()
     handler = logging.StreamHandler()
     handler.setFormatter(_Prefixed(program, error_word))
