@@ -69,13 +69,13 @@ class Field:
 
 def write_field(
     folder, count=5, shape=(260, 300), *, seed=1, noise=10.0, sky=500.0, rotation=12.0, hits=25, distortion=0.004,
-    flux=(2e3, 2e5), dither=12.0, turn=0.0, stars=40,
+    flux=(2e3, 2e5), dither=12.0, turn=0.0, stars=40, sources=None,
 ):  # fmt: skip
     """Dithered, rotated, distorted frames f0.fits... with weight maps, flux scales, bad pixels and cosmic rays."""
     rng = np.random.default_rng(seed)
     folder.mkdir(parents=True, exist_ok=True)
-    positions = star_grid(tan_header(shape), shape, stars, seed=seed)
-    made = Field([], positions, np.exp(rng.uniform(*np.log(flux), len(positions))))
+    positions = sources[0] if sources else star_grid(tan_header(shape), shape, stars, seed=seed)
+    made = Field([], positions, sources[1] if sources else np.exp(rng.uniform(*np.log(flux), len(positions))))
     y, x = np.ogrid[-0.5 : 0.5 : shape[0] * 1j, -0.5 : 0.5 : shape[1] * 1j]
     for index in range(count):
         header = tan_header(shape, angle=turn + rng.uniform(-rotation, rotation), shift=rng.uniform(-dither, dither, 2))

@@ -1,6 +1,5 @@
 """COMBINE_TYPE FILTERED: the clipped pass and the masks that come before the weighted mean."""
 
-import copy
 import os
 import shutil
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from swarpclip.frames.frame import Frame
 from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.mask.result import MaskResult
-from swarpclip.jobs.mask.run import maskmap
+from swarpclip.jobs.mask.run import mask_fresh_table
 from swarpclip.jobs.stack.calibrate.survey import calibrate_frames
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.jobs.stack.result import StackResult
@@ -74,13 +73,12 @@ def mask_outliers(plan: Plan, engine: Engine, outputs: Outputs) -> tuple[Plan, S
     kept_table = asked.table if "CLIP_NAME" in config.given and asked.table and not is_stream(asked.table) else None
     table = kept_table or os.path.join(scratch, "clipped.tab")
     products, kept = Products(ProductNames(table=table, log=asked.log), outputs), _reserve_masks(plan, outputs)
-    settings, copies = copy.deepcopy(config), []
-    settings.set("MASK_SUFFIX", names.MASK_SUFFIX)
+    copies = []
     bad_pixels = config["MASK_BADPIXELS"] and os.path.join(scratch, "bad-pixels.fits")
     if bad_pixels:
         copies.append((bad_pixels, config["MASK_BADPIXELS"], outputs.reserve(config["MASK_BADPIXELS"])))
     first = _clip(plan, products, engine)
-    masks = maskmap(products.parts[table], output_dir=scratch, bad_pixels=bad_pixels or None, config=settings)
+    masks = mask_fresh_table(products.parts[table], config, engine, folder=scratch, bad_pixels=bad_pixels)
     frames = _with_masks(plan.frames, masks)
     made = {os.path.abspath(frame.file): frame.mask.path for frame in frames if frame.mask}
     for source, name, part in [*copies, *((made[path], *target) for path, target in kept.items())]:

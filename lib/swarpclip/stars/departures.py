@@ -5,7 +5,7 @@ median of itself and its partners. One without a link is judged by the stars tha
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -58,6 +58,10 @@ class _Link(NamedTuple):
 
     def reversed(self) -> "_Link":
         return self._replace(stars=self.stars[::-1], differences=-self.differences)
+
+
+Pairs = Sequence[tuple[int, int]]
+Linker = Callable[[Sequence[Sighting], Pairs], Iterable[_Link | None]]
 
 
 def partners(boxes: Sequence[Box], least_overlap: float = _LEAST_OVERLAP) -> Iterator[list[int]]:
@@ -159,11 +163,17 @@ def _link(first: Sighting, second: Sighting) -> _Link | None:
     return _compare(a, b, stars, firm=stars.shape[1] >= LEAST_SHARE * possible) if stars.size else None
 
 
-def _links(sightings: Sequence[Sighting], chosen: Sequence[Sequence[int]]) -> list[dict[int, _Link]]:
-    pairs = dict.fromkeys((min(index, other), max(index, other)) for index, own in enumerate(chosen) for other in own)
+def link_pairs(sightings: Sequence[Sighting], pairs: Pairs) -> list[_Link | None]:
+    return [_link(sightings[index], sightings[other]) for index, other in pairs]
+
+
+def _links(sightings: Sequence[Sighting], chosen: Sequence[Sequence[int]], linker: Linker) -> list[dict[int, _Link]]:
+    pairs = list(
+        dict.fromkeys((min(index, other), max(index, other)) for index, own in enumerate(chosen) for other in own)
+    )
     links: list[dict[int, _Link]] = [{} for _ in sightings]
-    for index, other in pairs:
-        if link := _link(sightings[index], sightings[other]):
+    for (index, other), link in zip(pairs, linker(sightings, pairs), strict=True):
+        if link:
             links[index][other], links[other][index] = link, link.reversed()
     return links
 
@@ -198,9 +208,10 @@ def _departure(differences: Doubles, links: Sequence[_Link], fwhm: float) -> Dep
     return Departure(fwhm, math.hypot(dx, dy), scatter, math.exp(flux), math.exp(width))
 
 
-def departures(sightings: Sequence[Sighting]) -> list[Departure]:
+def departures(sightings: Sequence[Sighting], linker: Linker = link_pairs) -> list[Departure]:
+    """`linker` gives what `link_pairs` does, which is most of the work."""
     chosen = list(partners([sighting.footprint for sighting in sightings]))
-    links = _links(sightings, chosen)
+    links = _links(sightings, chosen, linker)
     confirmed = [np.zeros(len(sighting.peaks.places), bool) for sighting in sightings]
     for stars, own in zip(confirmed, links, strict=True):
         for link in own.values():

@@ -1,36 +1,39 @@
 """Compare the calibrated frames with each other: their stars on the grid, and the skies that stay in them."""
 
 import functools
+import itertools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from swarpclip.arrays import Array, Mask
 from swarpclip.frames.frame import Frame
-from swarpclip.frames.noise import Noise
+from swarpclip.jobs.engine import Engine, Threads
 from swarpclip.jobs.stack.calibrate.calibration import Calibration, Placement
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import log, some
-from swarpclip.stars.departures import Departure, Sighting, departures, partners
+from swarpclip.stars.departures import Departure, Pairs, Sighting, departures, link_pairs, partners
 from swarpclip.stars.peaks import Peaks
 
 _SAME_FIELD = 0.7  # The overlap from which two frames' typical skies should be equal, even on a nebula.
+_PAIRS_AT_ONCE = 500
 _EDGE = 5  # Pixels, within which a star may go unseen.
 # FWHM x PIXFRAC x the output pixel's side, all in pixels of a frame. Below it, five simulated frames with stars of FWHM
 # 1.3 to 4 lose 1 to 7% of their flux to the clip; above it, under 0.7%.
 _FINEST_DRIZZLE = 1.2
 
 
-def _covers(placement: Placement, measured: Noise, places: Array) -> Mask:
+def _covers(placement: Placement, intact: Mask, mesh: tuple[int, int], places: Array) -> Mask:
     assert placement.resampling is not None
     (across, down), (height, width) = placement.resampling.oversampling, placement.resampling.shape
     box, x, y = placement.footprint, places.real, places.imag
     near = (x >= box.x0) & (x < box.x1) & (y >= box.y0) & (y < box.y1)
     x, y = placement.resampling.mapping.at((x + 0.5) * across - 0.5, (y + 0.5) * down - 0.5)
     near &= (x > _EDGE) & (x < width - _EDGE) & (y > _EDGE) & (y < height - _EDGE)
-    near[near] = measured.intact[y[near].astype(int) // measured.mesh[1], x[near].astype(int) // measured.mesh[0]]
+    near[near] = intact[y[near].astype(int) // mesh[1], x[near].astype(int) // mesh[0]]
     return near
 
 
@@ -51,7 +54,9 @@ def _sighting(frame: Frame, done: Calibration, plan: Plan) -> Sighting:
         starlike=peaks.starlike[placed],
         faintest=peaks.faintest * scale,
     )
-    return Sighting(on_grid, where.footprint, functools.partial(_covers, where, done.measured))
+    return Sighting(
+        on_grid, where.footprint, functools.partial(_covers, where, done.measured.intact, done.measured.mesh)
+    )
 
 
 def _sky_offsets(used: Sequence[tuple[Frame, Calibration]]) -> list[float]:
@@ -71,11 +76,19 @@ def _sky_offsets(used: Sequence[tuple[Frame, Calibration]]) -> list[float]:
     return offsets
 
 
-def compare_frames(plan: Plan, calibrations: Sequence[Calibration]) -> list[Departure]:
+def _link_on(engine: Engine, sightings: Sequence[Sighting], pairs: Pairs) -> Iterable[Any]:
+    """The work holds the interpreter's lock, so only other processes can share it."""
+    if isinstance(engine, Threads) or len(pairs) <= _PAIRS_AT_ONCE:
+        return link_pairs(sightings, pairs)
+    groups = (pairs[start : start + _PAIRS_AT_ONCE] for start in range(0, len(pairs), _PAIRS_AT_ONCE))
+    return itertools.chain.from_iterable(engine.map(engine.bind(link_pairs, sightings), groups))
+
+
+def compare_frames(plan: Plan, calibrations: Sequence[Calibration], engine: Engine) -> list[Departure]:
     """One for each frame of the plan; frames that were not searched for stars do not depart."""
     places = [i for i, done in enumerate(calibrations) if done.reader and done.measured and done.measured.peaks]
     used, found = [(plan.frames[i], calibrations[i]) for i in places], [Departure()] * len(calibrations)
-    stars = departures([_sighting(frame, done, plan) for frame, done in used])
+    stars = departures([_sighting(frame, done, plan) for frame, done in used], functools.partial(_link_on, engine))
     # A mean of unequal skies is still a mean; a median, or a clip around one, is not.
     skies = _sky_offsets(used) if plan.method.combine in ("CLIPPED", "MEDIAN") else [0.0] * len(used)
     for place, departure, sky in zip(places, stars, skies, strict=True):

@@ -48,7 +48,7 @@ def calibrate_frames(plan: Plan, engine: Engine) -> list[Calibration]:
         warn_of_contradictions(plan.frames, [done.placement.area_ratio for done in found])
     found = screen(plan.frames, found)
     report_source_noise(plan, found)
-    departures = compare_frames(plan, found)
+    departures = compare_frames(plan, found, engine)
     warn_of_departures([frame.name for frame in plan.frames], departures)
     warn_of_clipped_drops(plan, found, departures)
     found = settle_skies(plan, found, engine)
