@@ -1,5 +1,7 @@
 """Bin layers of shape (frames, rows, columns) by 4 x 4 pixels. Columns, of pixels and of bins, are in whole lanes."""
 
+from typing import Any
+
 import numpy as np
 
 from swarpclip.arrays import Array, Image
@@ -24,7 +26,9 @@ from swarpclip.jit.lanes import (
 
 BIN = 4
 BLANK = -128  # The code of a bin without data.
+DEEPEST = 32767  # That the table can state.
 _LARGEST = 61439.0
+_TINY: Any = np.finfo(np.float32).tiny
 LEVEL, PEAK, SPREAD, DEPTH = range(4)  # Planes of the scene.
 _AGREEMENT = 3.0  # Sigma from the median, within which a frame's bin is a reference for the others.
 
@@ -41,9 +45,9 @@ def _max4(values: Lanes, first: int) -> float:
 
 @kernel
 def bin_residuals(
-    values: Image, weights: Image, median: Image, depth: Image, work: Image, sums: Image, totals: Image, scene: Image
+    values: Image, weights: Image, median: Image, depth: Image, work: Image, means: Image, totals: Image, scene: Image
 ) -> None:
-    """Sum weight x (value - median) and the weight over each bin's pixels that have a second frame.
+    """The weighted mean of value - median, and the weight, over each bin's pixels that have a second frame.
 
     The scene's SPREAD is the most that two of three or more frames differ from the median at one pixel of the bin.
     `work` has the shape (2, BIN, columns).
@@ -68,8 +72,8 @@ def bin_residuals(
                     store(work, first, maximum(size, largest))
                     store(work, second, maximum(minimum(size, largest), load(work, second)))
                 for half in range(2):
-                    sums[frame, top >> 2, (x >> 2) + half] = _sum4(residual, BIN * half)
-                    totals[frame, top >> 2, (x >> 2) + half] = _sum4(total, BIN * half)
+                    whole = totals[frame, top >> 2, (x >> 2) + half] = _sum4(total, BIN * half)
+                    means[frame, top >> 2, (x >> 2) + half] = _sum4(residual, BIN * half) / max(whole, _TINY)
         for x in range(0, width, LANES):
             spread = splat(np.float32(0))
             for y in range(rows):
@@ -134,3 +138,17 @@ def compare_bins(means: Image, weights: Image, inverse_gains: Image, level: Imag
             against_others = (mean - (weighted - share * mean) / others) / sqrt(1 / weight + 1 / others)
             code = _encoded(where(others > 1e-4 * total, against_others, mean * sqrt(weight)))
             store(codes, frame * bins + i, convert(convert(where(weight > 0, code, BLANK), np.int32), np.int8))
+
+
+@kernel
+def keep_bins(codes: Array, scene: Image, unit: float, kept_codes: Array, kept_scene: Image) -> None:
+    """Copy the maps without their padding, and with the scene in the units of the stack."""
+    for y in range(codes.shape[1]):
+        for frame in range(codes.shape[0]):
+            source, target = codes[frame, y], kept_codes[frame, y]
+            for x in range(target.size):
+                target[x] = source[x]
+        for plane in range(scene.shape[0]):
+            source_row, row = scene[plane, y], kept_scene[plane, y]
+            for x in range(row.size):
+                row[x] = min(source_row[x], DEEPEST) if plane == DEPTH else source_row[x] * unit

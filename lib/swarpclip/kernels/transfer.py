@@ -25,15 +25,21 @@ def read_rows(descriptor: int, position: int, pitch: int, width: int, out: Integ
 
 
 @kernel
-def write_rows(descriptor: int, position: int, pitch: int, pixels: Array, row: Integers) -> int:
-    """The reverse of `read_rows`, through the buffer `row`. Returns the number of rows written whole."""
-    size = row.size * row.itemsize
-    for y in range(pixels.shape[0]):
-        source = pixels[y]
-        for x in range(row.size):
-            row[x] = big_endian(source[x])
-        if write_at(descriptor, row, 0, size, position + y * pitch) != size:
-            return y
+def write_rows(descriptor: int, position: int, pitch: int, pixels: Array, rows: Integers) -> int:
+    """The reverse of `read_rows`, through the buffer `rows`. Returns the number of rows written whole.
+
+    The buffer has one row, unless the rows lie end to end in the file.
+    """
+    size = rows.shape[1] * rows.itemsize
+    for top in range(0, pixels.shape[0], rows.shape[0]):
+        count = min(rows.shape[0], pixels.shape[0] - top)
+        for y in range(count):
+            source, row = pixels[top + y], rows[y]
+            for x in range(row.size):
+                row[x] = big_endian(source[x])
+        written = write_at(descriptor, rows, 0, count * size, position + top * pitch)
+        if written != count * size:
+            return top + max(written, 0) // size
     return pixels.shape[0]
 
 

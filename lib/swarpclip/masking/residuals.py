@@ -11,8 +11,6 @@ from swarpclip.kernels.binning import BIN, BLANK
 from swarpclip.stacking.combine import Clipped, sorting_network
 from swarpclip.workspace import work_array
 
-_TINY = np.finfo(np.float32).tiny
-
 
 @dataclass(frozen=True)
 class Binned:
@@ -46,17 +44,21 @@ def _median(values: Image, weights: Image, inverse_gains: Image) -> Image:
     return out[combination.MEDIAN]
 
 
-def bin_layers(values: Image, weights: Image, inverse_gains: Image, clipped: Clipped, width: int) -> Binned:
-    """The maps of the first `width` columns of some layers, which `clipped` is the combination of."""
+def bin_layers(
+    values: Image, weights: Image, inverse_gains: Image, clipped: Clipped, width: int, unit: float = 1.0
+) -> Binned:
+    """The maps of the first `width` columns of some layers, which count in `unit` and combine to `clipped`."""
     frames, rows, columns = len(values), -(-values.shape[1] // BIN), -(-width // BIN)
     shape = rows, whole_lanes(values.shape[2] // BIN)
     means, totals = work_array("bin sums", (2, frames, *shape))
-    means[:, :, columns:] = totals[:, :, columns:] = 0
-    scene = np.zeros((4, *shape), np.float32)
+    scene = work_array("bin scene", (4, *shape))
+    if columns < shape[1]:
+        means[:, :, columns:] = totals[:, :, columns:] = scene[:, :, columns:] = 0
     work = work_array("bin extremes", (2, BIN, values.shape[2]))
     binning.bin_residuals(values, weights, clipped.median, clipped.depth, work, means, totals, scene)
     binning.bin_scene(values, weights, clipped.median, clipped.depth, scene)
-    np.divide(means, np.maximum(totals, _TINY, out=work_array("bin divisors", totals.shape)), out=means)
-    flat, codes = (means.reshape(frames, -1), totals.reshape(frames, -1)), np.empty(means.shape, np.int8)
+    flat, codes = (means.reshape(frames, -1), totals.reshape(frames, -1)), work_array("bin codes", means.shape, np.int8)
     binning.compare_bins(*flat, inverse_gains, scene[binning.LEVEL], _median(*flat, inverse_gains), codes)
-    return Binned(codes[:, :, :columns], scene[:, :, :columns])
+    kept = Binned(np.empty((frames, rows, columns), np.int8), np.empty((4, rows, columns), np.float32))
+    binning.keep_bins(codes, scene, unit, kept.codes, kept.scene)
+    return kept

@@ -14,6 +14,7 @@ from swarpclip.formats.fits.hdus import PIXEL_TYPES
 from swarpclip.formats.outputs import is_stream, open_to_fill
 from swarpclip.kernels.transfer import write_rows
 
+_BUFFER_BYTES = 1 << 18
 _BITPIX = {np.dtype(code): bitpix for bitpix, code in PIXEL_TYPES.items()}
 
 
@@ -44,15 +45,15 @@ class ImageWriter:
     def put(self, box: Box, pixels: Array) -> int:
         """Write a box from the start of the rows of `pixels`, and return what it adds to the sum of the data."""
         bits = np.ascontiguousarray(pixels[: box.height], self.dtype).view(f"u{self.dtype.itemsize}")
-        row = np.empty(box.width, bits.dtype)
-        position = self._start + box.y0 * self._pitch + box.x0 * row.itemsize
+        size, position = box.width * bits.itemsize, self._start + box.y0 * self._pitch + box.x0 * bits.itemsize
+        buffer = np.empty((max(_BUFFER_BYTES // size, 1) if size == self._pitch else 1, box.width), bits.dtype)
         with blaming(f"cannot write {self.name}"), open_to_fill(self.path) as file:
-            rows = write_rows(file.fileno(), position, self._pitch, bits, row)
+            rows = write_rows(file.fileno(), position, self._pitch, bits, buffer)
             if rows < box.height:
                 # The kernel cannot report why it failed; writing the row's last byte again raises the reason.
-                os.pwrite(file.fileno(), b"\0", position + rows * self._pitch + row.nbytes - 1)
+                os.pwrite(file.fileno(), b"\0", position + rows * self._pitch + size - 1)
                 raise SwarpClipError("only part of it was accepted; the disk may be full")
-            if box.x1 * row.itemsize == self._pitch and hasattr(os, "posix_fadvise") and not self._stream:
+            if box.x1 * bits.itemsize == self._pitch and hasattr(os, "posix_fadvise") and not self._stream:
                 # The rows before are likely done. Sending them to disk now keeps a large stack from filling the memory.
                 first = self._start + max(box.y0 - box.height, 0) * self._pitch
                 os.posix_fadvise(file.fileno(), first, box.height * self._pitch, os.POSIX_FADV_DONTNEED)

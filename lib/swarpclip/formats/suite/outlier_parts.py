@@ -14,11 +14,10 @@ from swarpclip.kernels.binning import BLANK
 
 @dataclass(frozen=True)
 class TableSite:
-    """The table called `name` is written at `path`. Its pieces are the `files` in `folder`, each for some bins."""
+    """The table called `name` is written at `path`. Its pieces are the `files`, each for some bins."""
 
     name: str
     path: str
-    folder: str
     files: list[tuple[str, Box]]
     columns: Array  # Which bins of the grid the scene keeps.
     rows: Array
@@ -26,22 +25,21 @@ class TableSite:
 
 @dataclass(frozen=True)
 class FramePart:
-    """`pieces` are (file, position, number of rows). Its rows and its map of `bins` go to two `positions`."""
+    """`pieces` are (file, first row, rows, position of the map). Its rows and its map go to two `positions`."""
 
     pieces: Array
     bins: Box
     positions: tuple[int, int]
 
     def contents(self, site: TableSite) -> list[Array]:
-        codes, parts = np.full(self.bins.shape, BLANK, np.int8), []
-        for file, position, count in self.pieces.tolist():
-            (name, bins), size = site.files[file], count * ROW.itemsize
-            data = fetch(site.folder, name, position, size + (area := bins.area))
-            parts.append(memoryview(data)[:size])
-            if area:
-                common = bins.overlap(self.bins)
-                codes[common.within(self.bins)] = np.ndarray(bins.shape, np.int8, data, size)[common.within(bins)]
-        rows = np.frombuffer(b"".join(parts), ROW)
+        codes, row = np.full(self.bins.shape, BLANK, np.int8), 0
+        data = np.empty((self.pieces[:, 2].sum(), ROW.itemsize), np.uint8)
+        for file, first, count, map_at in self.pieces.tolist():
+            path, bins = site.files[file]
+            own, common = np.empty(bins.shape, np.int8), bins.overlap(self.bins)
+            fetch(path, (first * ROW.itemsize, data[row : row + count]), (map_at, own))
+            codes[common.within(self.bins)], row = own[common.within(bins)], row + count
+        rows = data.view(ROW)[:, 0]
         # Each piece is in order, and they come from left to right.
         order = np.argsort(rows["Y"].astype(np.int32), kind="stable")
         return [rows.view(f"V{ROW.itemsize}").take(order), codes.view(np.uint8) ^ 128]
@@ -59,9 +57,9 @@ class ScenePart:
         whole = Box(0, self.span[0], len(site.columns), self.span[1])
         band = np.zeros((len(SCENE), *whole.shape), np.float32)
         for file, position in self.pieces:
-            name, bins = site.files[file]
-            data = fetch(site.folder, name, position, 4 * len(SCENE) * bins.area)
-            band[:, *bins.within(whole)] = np.ndarray((len(SCENE), *bins.shape), np.float32, data)
+            path, bins = site.files[file]
+            fetch(path, (position, own := np.empty((len(SCENE), *bins.shape), np.float32)))
+            band[:, *bins.within(whole)] = own
         if not ((rows := site.rows[slice(*self.span)]).all() and site.columns.all()):
             band = band[:, rows][:, :, site.columns]
         return [plane.astype(dtype, order="C") for plane, dtype in zip(band, SCENE.values(), strict=True)]

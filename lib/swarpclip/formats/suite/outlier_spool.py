@@ -33,37 +33,32 @@ class Listing:
 
 @dataclass(frozen=True)
 class Spooled:
-    """A file that holds the rows and the map of each frame in turn, and then the scene."""
+    """A file that holds the rows of all its frames, their maps, and the scene."""
 
     name: str
     frames: Integers
-    counts: Integers
+    ends: Integers
     bins: Box
 
     @property
-    def ends(self) -> Integers:
-        """Of each frame's part, in bytes."""
-        return (self.counts * ROW.itemsize + self.bins.area).cumsum()
+    def maps_at(self) -> int:
+        return int(self.ends[-1]) * ROW.itemsize
 
 
 def spool(folder: str, listing: Listing) -> Spooled:
     """The name is a new one each time, since a task may run twice."""
-    name, ends, rows = os.urandom(8).hex(), [0, *listing.ends.tolist()], listing.rows.view(np.uint8).data
-    codes, area = listing.codes.tobytes(), listing.bins.area
-    with open(os.path.join(folder, name), "xb", buffering=1 << 20) as file:
-        for layer in range(len(listing.frames)):
-            file.write(rows[ends[layer] * ROW.itemsize : ends[layer + 1] * ROW.itemsize])
-            file.write(codes[layer * area : (layer + 1) * area])
-        file.write(listing.scene.tobytes())
-    return Spooled(name, listing.frames, listing.ends - ends[:-1], listing.bins)
+    name = os.urandom(8).hex()
+    with open(f"{folder}/{name}", "xb") as file:
+        for array in (listing.rows, listing.codes, listing.scene):
+            file.write(np.ascontiguousarray(array).data)
+    return Spooled(name, listing.frames, listing.ends, listing.bins)
 
 
-def fetch(folder: str, name: str, position: int, size: int) -> bytes:
-    descriptor = os.open(f"{folder}/{name}", os.O_RDONLY)
+def fetch(path: str, *parts: tuple[int, Array]) -> None:
+    """Fill arrays from their positions in a file."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
-        data = os.pread(descriptor, size, position)
+        if any(os.preadv(descriptor, [array.data], position) != array.nbytes for position, array in parts):
+            raise SwarpClipError("a temporary file has lost its end")
     finally:
         os.close(descriptor)
-    if len(data) != size:
-        raise SwarpClipError("a temporary file has lost its end")
-    return data

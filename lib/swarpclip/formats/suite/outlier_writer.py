@@ -126,15 +126,17 @@ def _map_units(frames: Sequence[FrameRecord], layout: SceneLayout, residuals: st
 
 
 def _by_frame(pieces: Sequence[Spooled], frame_count: int) -> list[Array]:
-    """For each frame, (file, position, number of rows) of its pieces."""
-    none = [np.empty(0, np.int64)]
-    frames = np.concatenate(none + [piece.frames for piece in pieces])
-    files = np.repeat(np.arange(len(pieces)), [len(piece.frames) for piece in pieces])
-    counts = np.concatenate(none + [piece.counts for piece in pieces])
-    positions = np.concatenate(none + [piece.ends - piece.bins.area for piece in pieces]) - counts * ROW.itemsize
+    """For each frame, its `FramePart.pieces`."""
+    none, depths = [np.empty(0, np.int64)], np.array([len(piece.frames) for piece in pieces], np.int64)
+    frames, ends = (np.concatenate(none + [getattr(piece, name) for piece in pieces]) for name in ("frames", "ends"))
+    files = np.repeat(np.arange(len(pieces)), depths)
+    layers = np.arange(len(files)) - (depths.cumsum() - depths)[files]
+    firsts = np.where(layers > 0, np.roll(ends, 1), 0)
+    starts, areas = np.array([(piece.maps_at, piece.bins.area) for piece in pieces], np.int64).reshape(-1, 2)[files].T
     order = np.argsort(frames, kind="stable")
     return np.split(
-        np.column_stack([files, positions, counts])[order], frames[order].searchsorted(range(1, frame_count))
+        np.column_stack([files, firsts, ends - firsts, starts + layers * areas])[order],
+        frames[order].searchsorted(range(1, frame_count)),
     )
 
 
@@ -167,8 +169,8 @@ class TableWriter:
             units += _map_units(frames, layout, "PACKED" if packed else "RESIDUALS")
         self._units, ends = units, np.cumsum([len(header) + padded(size) for header, size in units]).tolist()
         self._offsets = [end - padded(size) for end, (_, size) in zip(ends, units, strict=True)]
-        files = [(piece.name, piece.bins) for piece in pieces]
-        self.site = TableSite(name, path, folder, files, np.diff(layout.columns) > 0, np.diff(layout.rows) > 0)
+        files = [(f"{folder}/{piece.name}", piece.bins) for piece in pieces]
+        self.site = TableSite(name, path, files, np.diff(layout.columns) > 0, np.diff(layout.rows) > 0)
         self.parts: list[FramePart | ScenePart] = [
             FramePart(
                 each,
@@ -193,7 +195,9 @@ class TableWriter:
             positions = tuple(
                 offset + before * size for offset, size in zip(self._offsets[_SCENE:], sizes, strict=True)
             )
-            yield ScenePart([(file, int(piece.ends[-1])) for file, piece in band], span, positions)
+            yield ScenePart(
+                [(file, piece.maps_at + len(piece.frames) * piece.bins.area) for file, piece in band], span, positions
+            )
 
     def finish(self, results: Iterable[list[int]]) -> list[Summed]:
         """Write the headers and FRAMES. Returns what the data of the other HDUs must add up to."""

@@ -8,8 +8,8 @@ from swarpclip.arrays import Box, Image
 from swarpclip.formats.suite.outlier_spool import Listing
 from swarpclip.formats.suite.outliers import ROW
 from swarpclip.jobs.stack.calibrate.layers import Layer
-from swarpclip.kernels.binning import BIN, DEPTH
-from swarpclip.kernels.listing import DEEPEST, HALVES, list_rows
+from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.listing import HALVES, list_rows
 from swarpclip.masking.residuals import bin_layers
 from swarpclip.stacking.combine import Clipped
 
@@ -23,8 +23,7 @@ def list_tile(
     list_rows(
         clipped.places, clipped.significances, clipped.median, clipped.depth, frames, box[:2], unit, ends, pair, rows
     )
-    binned = bin_layers(values, weights, np.array([each.inverse_gain for each in layers], "f4"), clipped, box.width)
-    with np.errstate(over="ignore"):
-        binned.scene[:DEPTH] *= np.float64(unit)
-    np.minimum(binned.scene[DEPTH], DEEPEST, out=binned.scene[DEPTH])
+    binned = bin_layers(
+        values, weights, np.array([each.inverse_gain for each in layers], "f4"), clipped, box.width, unit
+    )
     return Listing(rows.view(ROW)[:, 0], frames, ends, box.binned(BIN), binned.codes, binned.scene)

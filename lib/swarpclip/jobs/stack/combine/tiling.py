@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from swarpclip.arrays import Box, Integers
+from swarpclip.arrays import Box, Doubles, Integers
 from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.combine.tiles import TILE_STEP
 
-_AREAS = 1 << 15, 1 << 18  # Smaller tiles spend their time in Python; larger ones leave the processor's cache.
+_AREAS = 1 << 15, 1 << 19  # Smaller tiles spend their time in Python; larger ones only take more memory.
 _BUFFERS = 32, 128  # Megabytes per thread, for the same reasons.
+_READING_CALL, _WRITING_CALL = 300, 1500  # What the system takes for a row, as the number of pixels read in that time.
 _MOST_LINES = 1024
 
 
@@ -35,15 +36,24 @@ def _rounded_up(size: float) -> int:
     return max(math.ceil(size / TILE_STEP), 1) * TILE_STEP
 
 
-def _rows_run_along_x(layers: Sequence[Layer]) -> bool:
-    """Whether most frames are unrotated. Then wide tiles read them in fewer, longer pieces."""
-    votes = []
+def _steps(layers: Sequence[Layer]) -> Doubles:
+    """How far a typical frame's x and y (rows) move with the grid's x and y (columns)."""
+    found = []
     for layer in layers[:: -(-len(layers) // 9)]:
-        box = layer.footprint.divided(*layer.resampling.oversampling)
+        box, (across, down) = layer.footprint.divided(*layer.resampling.oversampling), layer.resampling.oversampling
         x, y = (box.x0 + box.x1) / 2, (box.y0 + box.y1) / 2
-        dx, dy = np.diff(layer.resampling.mapping.at(np.array([x, x + 1]), np.array([y, y])))[:, 0]
-        votes.append(abs(dy) < 0.1 * abs(dx))
-    return 2 * sum(votes) > len(votes)
+        places = layer.resampling.mapping.at(np.array([x, x + across, x]), np.array([y, y, y + down]))
+        found.append(np.abs(places[:, 1:] - places[:, :1]))
+    return np.nan_to_num(found, nan=1).mean(axis=0)
+
+
+def _cheapest_width(area: Box, size: float, layers: Sequence[Layer], depth: int) -> float:
+    """For tiles of this many pixels. A frame is read in the rectangle around the tile, one call for each row."""
+    widths = area.width / np.unique(np.geomspace(1, max(area.width / TILE_STEP, 1), 50).round())[::-1]
+    heights = np.clip(size / widths, TILE_STEP, max(area.height, TILE_STEP))
+    across, down = _steps(layers) @ [widths, heights] + max(layers[0].resampling.filter.taps)
+    costs = (down * (across + _READING_CALL) + heights * _WRITING_CALL / depth) / (widths * heights)
+    return float(widths[np.where(widths * TILE_STEP > size, np.inf, costs).argmin()])
 
 
 def buffer_size(megabytes: int, threads: int) -> int:
@@ -57,13 +67,12 @@ def tile_size(
     """(width, height): as wanted, or where that is 0 such that every thread has work and the layers fit the buffer."""
     if not layers:
         return _rounded_up(min(area.width, 2048)), 4 * TILE_STEP
-    best = size = float(min(max(area.area / (6 * threads), _AREAS[0]), _AREAS[1]))
+    best = size = float(min(max(area.area / (4 * threads), _AREAS[0]), _AREAS[1]))
     for _ in range(2):
         # A tile also meets frames that only touch it.
         depth = len(deepest_overlap([layer.footprint.grown(int(math.sqrt(size))) for layer in layers]))
         size = min(best, buffer / (8 * depth))
-    columns = max(round(area.width / math.sqrt(size * (4 if _rows_run_along_x(layers) else 1))), 1)
-    width = _rounded_up(wanted[0] or area.width / columns)
+    width = _rounded_up(wanted[0] or _cheapest_width(area, size, layers, depth))
     return width, _rounded_up(wanted[1] or size / width - TILE_STEP + 1)
 
 
