@@ -1,6 +1,6 @@
-"""matchframes beside astroalign and SCAMP: python tests/benchmarks/matching.py FOLDER [accuracy|size|growth|speed]...
+"""matchframes beside astroalign and SCAMP: python tests/benchmarks/matching.py FOLDER [accuracy|size|growth]...
 
-Prints the tables of docs/matchframes.md. Times are CPU seconds of whole processes.
+Prints the simulated figures of docs/matchframes.md, and the growth with frames. Times are whole processes' CPU seconds.
 """
 
 import shutil
@@ -15,7 +15,6 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from benchmarks.datasets import dataset
 from benchmarks.timing import once
 from support import BIN
 from support.unmatched import Starfield, read_head
@@ -129,18 +128,6 @@ def growth(root):
         print(f"{count} frames{' in a mosaic' * bool(side)}: {cost.cpu:.1f} s, {cost.mebibytes:.0f} MiB")
 
 
-def speed(root):
-    paths, folder = dataset(root, "plain"), fresh(root / "speed")
-    programs = {
-        "matchframes": matchframes(paths),
-        "swarp-clip": [[BIN / "swarp-clip", *paths, "-WEIGHT_TYPE", "MAP_WEIGHT"]],
-        "astroalign": [[sys.executable, "-c", ASTROALIGN, *paths]],
-    }
-    for program, commands in programs.items():
-        cost = min((once(commands, folder) for _ in range(1 if program == "astroalign" else 3)), key=lambda c: c.cpu)
-        print(f"ten frames of 2048x4096, {program}: {cost.cpu:.1f} s, {cost.mebibytes:.0f} MiB")
-
-
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("accuracy", "size", "growth", "speed"):
+    for part in sys.argv[2:] or ("accuracy", "size", "growth"):
         globals()[part](Path(sys.argv[1]).resolve())

@@ -30,10 +30,13 @@ def test_pairs_are_those_of_a_tree(count, axes):
     assert neighbours.count_within(places, points, 0.3).tolist() == list(map(len, expected))
 
 
-@pytest.mark.parametrize("count", [3, 200])
-def test_nearest_points_are_those_of_a_tree(count):
+@pytest.mark.parametrize(("count", "radius"), [(3, np.inf), (200, np.inf), (200, 0.3)])
+def test_nearest_points_are_those_of_a_tree(count, radius):
     places, points = strewn(50), strewn(count, seed=1)
-    np.testing.assert_allclose(neighbours.nearest(places, points, 6)[0], KDTree(points).query(places, 6)[0])
+    distances, indices = neighbours.nearest(places, points, 6, radius)
+    np.testing.assert_allclose(distances, KDTree(points).query(places, 6, distance_upper_bound=radius)[0])
+    apart = np.linalg.norm(points[indices] - places[:, None], axis=2)
+    np.testing.assert_allclose(distances, np.where(indices < 0, np.inf, apart))
 
 
 def test_each_source_takes_the_label_of_the_first_free_one_near_it():

@@ -181,6 +181,26 @@ def unrivalled(xs: Doubles, ys: Doubles, reaches: Doubles, kept: Integers) -> in
     return count
 
 
+@kernel
+def nearest_points(places: Doubles, starts: Integers, points: Doubles, squares: Doubles, indices: Integers) -> None:
+    """Bring each place's nearest points into its row of rising `squares` of distances, and of `indices`.
+
+    Both are rows of x and y. The points are in order of x, and `starts` is where each place would stand among them.
+    """
+    last = squares.shape[1] - 1
+    for k in range(places.shape[0]):
+        for way in range(-1, 2, 2):
+            at = starts[k] + min(way, 0)
+            while 0 <= at < points.shape[0] and (points[at, 0] - places[k, 0]) ** 2 < squares[k, last]:
+                square, rank = (points[at, 0] - places[k, 0]) ** 2 + (points[at, 1] - places[k, 1]) ** 2, last
+                if square < squares[k, last]:
+                    while rank and square < squares[k, rank - 1]:
+                        squares[k, rank], indices[k, rank] = squares[k, rank - 1], indices[k, rank - 1]
+                        rank -= 1
+                    squares[k, rank], indices[k, rank] = square, at
+                at += way
+
+
 @inline
 def _moments(image: Image, table: Doubles, k: int, window: Doubles) -> tuple[float, float, float]:
     """The mean of dx, dy and r^2 under a source's window. Its other columns are filled in on the way."""

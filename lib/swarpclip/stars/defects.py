@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from swarpclip.arrays import Array, Mask
-from swarpclip.stars.neighbours import as_rows, count_within
+from swarpclip.stars.neighbours import as_rows, count_within, nearest
 from swarpclip.stars.patterns import FEWEST_PAIRS, Pattern, match_blind, match_shifted
 
 _STILL = 0.5  # Pixels.
@@ -18,7 +18,7 @@ _MOST_COUNTED = 20  # Frames.
 
 
 def _near(points: Array, others: Array, radius: float) -> Mask:
-    return count_within(as_rows(points), as_rows(others), radius) > 0
+    return nearest(as_rows(points), as_rows(others), 1, radius)[1][:, 0] >= 0
 
 
 def _moved(first: Pattern, second: Pattern) -> bool:

@@ -1,6 +1,6 @@
 """Which points lie near which. Points are finite rows of two or more coordinates.
 
-They are sorted into cells along their two longest axes. Importing SciPy's trees would take longer than all searches.
+Pairs are sought in cells along the two longest axes. Importing SciPy's trees would take longer than all searches.
 """
 
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Integers
+from swarpclip.kernels.stars import nearest_points
 
 _CELLS = 1 << 30  # Along an axis, so that two numbers of cells make one integer. Points beyond share the last.
 _MOST_CANDIDATES = 1 << 18  # Pairs that are examined at once.
@@ -67,24 +68,10 @@ def count_within(places: Doubles, points: Doubles, radius: float) -> Integers:
     return counts
 
 
-def nearest_within(places: Doubles, points: Doubles, radius: float, count: int = 1) -> tuple[Doubles, Integers]:
-    """Distances and indices [place, rank] of the nearest points within `radius`; inf and -1 where there are none."""
-    distances, indices = np.full((len(places), count), np.inf), np.full((len(places), count), -1)
-    for place, point, distance in _batches(places, points, radius):
-        rank = np.arange(len(place)) - np.searchsorted(place, place)
-        kept = rank < count
-        order, slots = np.lexsort((distance, place))[kept], (place[kept], rank[kept])
-        distances[slots], indices[slots] = distance[order], point[order]
-    return distances, indices
-
-
-def nearest(places: Doubles, points: Doubles, count: int) -> tuple[Doubles, Integers]:
-    """The same at any distance, in a plane. There is at least one point."""
-    distances, indices = np.full((len(places), count), np.inf), np.full((len(places), count), -1)
-    # Half of evenly strewn points lie between the quartiles.
-    radius = float(np.ptp(np.sort(points, axis=0)[[len(points) // 4, 3 * len(points) // 4]], axis=0).max()) or 1.0
-    radius, left = radius * (count / len(points)) ** 0.5, np.arange(len(places))
-    while len(left) and radius < 1e150:
-        distances[left], indices[left] = nearest_within(places[left], points, radius, count)
-        radius, left = 2 * radius, left[indices[left, min(count, len(points)) - 1] < 0]
-    return distances, indices
+def nearest(places: Doubles, points: Doubles, count: int, radius: float = np.inf) -> tuple[Doubles, Integers]:
+    """In a plane: distances and indices [place, rank] of the nearest points within `radius`; else inf and -1."""
+    order = np.argsort(points[:, 0], kind="stable")
+    places, points = np.ascontiguousarray(places, float), np.ascontiguousarray(points[order], float)
+    squares, indices = np.full((len(places), count), float(radius) ** 2), np.full((len(places), count), -1)
+    nearest_points(places, np.searchsorted(points[:, 0], places[:, 0]), points, squares, indices)
+    return np.where(indices < 0, np.inf, np.sqrt(squares)), np.append(order, -1)[indices]

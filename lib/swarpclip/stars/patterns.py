@@ -15,7 +15,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Integers
 from swarpclip.stars import corrections
-from swarpclip.stars.neighbours import as_rows, count_within, nearest, nearest_within, within
+from swarpclip.stars.neighbours import as_rows, count_within, nearest, within
 
 FEWEST_PAIRS = 3
 _CHANCE = 1e-5  # The expected number of equally good matches between unrelated lists.
@@ -139,7 +139,7 @@ def _similarities(first: Pattern, second: Pattern, depth: int, shape_tolerance: 
 
 def _nearest(moved: Array, second: Pattern, tolerance: float) -> tuple[Pairs, Doubles]:
     """Pairs within the tolerance, in which no star stands twice, and their distances in rising order."""
-    distances, indices = nearest_within(as_rows(moved), second.rows, tolerance)
+    distances, indices = nearest(as_rows(moved), second.rows, 1, tolerance)
     distance, index = distances[:, 0], indices[:, 0]
     close = np.argsort(distance, kind="stable")[: np.isfinite(distance).sum()]
     close = close[np.sort(np.unique(index[close], return_index=True)[1])]
