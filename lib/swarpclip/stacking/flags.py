@@ -7,23 +7,22 @@ from collections.abc import Callable
 import numpy as np
 
 from swarpclip.arrays import Array, Box
+from swarpclip.kernels import flags as kernels
 from swarpclip.kernels.footprints import join_bits
 from swarpclip.stacking.footprints import drizzled, drop_patches, origin_of, patches
 from swarpclip.stacking.resample import Filter, Resampling
 
-FIRST_INPUT_BIT = 16  # Where bit 0 of the frames' own flags goes.
-
 
 class PixelFlag(enum.IntFlag):
-    NO_DATA = 1
-    SHALLOW = 2
-    SATURATED = 4
-    CLIPPED = 8
-    MASKED = 16
-    BAD = 32
-    EDGE = 64
-    INTERPOLATED = 128
-    INEXACT_PSF = 256
+    NO_DATA = kernels.NO_DATA
+    SHALLOW = kernels.SHALLOW
+    SATURATED = kernels.SATURATED
+    CLIPPED = kernels.CLIPPED
+    MASKED = kernels.MASKED
+    BAD = kernels.BAD
+    EDGE = kernels.EDGE
+    INTERPOLATED = kernels.INTERPOLATED
+    INEXACT_PSF = kernels.INEXACT_PSF
 
 
 MEANINGS = {
@@ -37,8 +36,7 @@ MEANINGS = {
     PixelFlag.INTERPOLATED: "A frame that is used has a filled pixel",
     PixelFlag.INEXACT_PSF: "Any of bits 2 to 7: the PSF changes abruptly",
 }
-CHANGES_PSF = PixelFlag(PixelFlag.INEXACT_PSF - PixelFlag.SATURATED)
-SOUND = 1 << (FIRST_INPUT_BIT - 1)  # Not written: the frame has data here, were it not for its mask.
+SOUND = 1 << (kernels.FIRST_INPUT_BIT - 1)  # Not written: the frame has data here, were it not for its mask.
 _TOUCHED = 1e-4  # Of the area of the drops in an output pixel. Less is the rounding of float32.
 
 # For a box of the frame, as uint32: the causes (`PixelFlag`) in each pixel, and the frame's own flags if it has any.

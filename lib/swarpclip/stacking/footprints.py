@@ -25,6 +25,10 @@ class Patch(NamedTuple):
     y: Doubles
     window: Box
 
+    def first_in(self, tile: Box) -> int:
+        """The flat index of its first pixel in the arrays of a tile."""
+        return (self.box.y0 - tile.y0) * whole_lanes(tile.width) + self.box.x0 - tile.x0
+
 
 @functools.cache
 def coefficients(kernel: Filter) -> Image:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles, Image
+from swarpclip.kernels.cells import CELL, LEVELS, PART, PARTS, fill_cells
+from swarpclip.workspace import work_array
 
-CELL, PART = 32, 8  # Pixels a side. Whether a frame is used is known for each pixel, and its weight for each part.
-_PARTS, _LEVELS = CELL // PART, 255
+_TURNED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
+# Whether a frame is used is known for each pixel of a cell, and its weight for each part.
 # One frame in one cell. A part's weight is WEIGHT x PARTS / 255; USED has a bit for each pixel, row by row.
 CELL_ROW = np.dtype(
     [
@@ -15,29 +17,18 @@ CELL_ROW = np.dtype(
         ("COLUMN", ">i4"),
         ("FRAME", ">i4"),
         ("WEIGHT", ">f4"),
-        ("PARTS", "u1", _PARTS**2),
+        ("PARTS", "u1", PARTS**2),
         ("USED", "u1", CELL**2 // 8),
     ]
 )
 
 
 def cells_of(box: Box, frames: Sequence[int], weights: Image) -> Array:
-    """The rows of a tile that starts on a cell, from `weights` [frame, y, x]."""
-    cells, found = box.binned(CELL), []
-    padded = np.zeros((cells.height * CELL, cells.width * CELL), np.float32)
-    for frame, weight in zip(frames, weights, strict=True):
-        padded[: box.height, : box.width] = weight[:, : box.width]
-        pixels = padded.reshape(cells.height, CELL, cells.width, CELL).swapaxes(1, 2).reshape(-1, CELL, CELL)
-        (places,) = np.nonzero(pixels.any(axis=(1, 2)))
-        parts = pixels[places].reshape(-1, _PARTS, PART, _PARTS, PART).swapaxes(2, 3).reshape(-1, _PARTS**2, PART**2)
-        means = parts.sum(axis=2, dtype=float) / np.maximum(np.count_nonzero(parts, axis=2), 1)
-        rows = np.zeros(len(places), CELL_ROW)
-        rows["ROW"], rows["COLUMN"] = cells.y0 + places // cells.width, cells.x0 + places % cells.width
-        rows["FRAME"], rows["WEIGHT"] = frame, means.max(axis=1)
-        rows["PARTS"] = np.rint(means / means.max(axis=1, keepdims=True) * _LEVELS).clip(1)
-        rows["USED"] = np.packbits(pixels[places].reshape(-1, CELL**2) > 0, axis=1)
-        found.append(rows)
-    return np.concatenate(found, dtype=CELL_ROW)
+    """The rows of a tile that starts on a cell, from `weights` [frame, y, x], whose padding is 0."""
+    cells = box.binned(CELL)
+    rows = work_array("cell rows", (len(frames) * cells.area, CELL_ROW.itemsize), np.uint8)
+    count = fill_cells(weights, np.array(frames, np.int64), (cells.x0, cells.y0), _TURNED, np.empty(PARTS**2), rows)
+    return rows[:count].copy().reshape(-1).view(CELL_ROW)
 
 
 def with_pattern(weight: Doubles, pattern: Doubles, box: Box) -> Doubles:
@@ -50,5 +41,5 @@ def with_pattern(weight: Doubles, pattern: Doubles, box: Box) -> Doubles:
 
 def cell_weights(rows: Array) -> Doubles:
     """The weights that rows stand for, as [row, y, x]."""
-    parts = (rows["PARTS"] * (rows["WEIGHT"].astype(float)[:, None] / _LEVELS)).reshape(-1, _PARTS, _PARTS)
+    parts = (rows["PARTS"] * (rows["WEIGHT"].astype(float)[:, None] / LEVELS)).reshape(-1, PARTS, PARTS)
     return parts.repeat(PART, 1).repeat(PART, 2) * np.unpackbits(rows["USED"], axis=1).reshape(-1, CELL, CELL)

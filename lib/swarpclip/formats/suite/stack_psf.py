@@ -19,10 +19,11 @@ from swarpclip.formats.fits.hdus import Hdu, scan
 from swarpclip.formats.fits.storage import opened
 from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact
+from swarpclip.kernels.cells import CELL
 from swarpclip.limits import MAX_OVERSAMPLING
 from swarpclip.psf.stacked import FramePsf
 from swarpclip.stacking.resample import Filter
-from swarpclip.stacking.weight_cells import CELL, CELL_ROW, cell_weights
+from swarpclip.stacking.weight_cells import CELL_ROW, cell_weights
 
 VERSION = 1
 _WEIGHTS, _GAPS, _FRAME = "STACK_WEIGHTS", "STACK_GAPS", "FRAME_PSF"

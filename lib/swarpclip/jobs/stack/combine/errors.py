@@ -16,7 +16,10 @@ from swarpclip.jit.lanes import LANES
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.calibrate.sky_weights import holds_source_noise
+from swarpclip.jobs.stack.combine.windows import FrameWindow, is_binary
 from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.kernels import variances as kernels
+from swarpclip.kernels.interpolation import RUN, SLOT
 from swarpclip.kernels.weights import LONGEST_GAP, fill_gaps
 from swarpclip.stacking.errors import aperture_excess, spread_noise, white_noise
 from swarpclip.stacking.resample import resample
@@ -25,7 +28,6 @@ from swarpclip.workspace import work_array
 
 _CLIPPED_SIGMA = 0.985  # What the sky meshes, which clip at 3 sigma, make of a normal distribution's sigma.
 _AREA_NODES = 17
-_LEAST_SHARE = 0.25  # Of the sky's variance. A value far below the sky takes no more than the rest away.
 
 
 @dataclass(frozen=True)
@@ -113,57 +115,61 @@ def unknown_error(unit: float) -> float:
     return 1e30 if unit < 1e10 else math.inf
 
 
-def variances(
-    box: Box, layers: Sequence[Layer], noises: Mapping[int, FrameNoise], shares: Image, level: Array
-) -> tuple[Array, Array]:
-    """Of single pixels, and what each adds to an aperture's. `level` is the mean of the layers, in their unit."""
-    own, sky_left = np.zeros((2, *shares.shape[1:])), np.zeros(shares.shape[1:])
-    for layer, share in zip(layers, shares, strict=True):
-        sky_left += share * noises[layer.index].sky_left
-    total = shares.sum(axis=0, dtype=float)
-    source = np.divide(level - sky_left, total, out=np.zeros_like(total), where=total > 0)
-    for layer, share in zip(layers, shares, strict=True):
-        part, noise = layer.footprint.overlap(box).aligned(LANES), noises[layer.index]
-        spread, here = (
-            spread_noise(layer.resampling, noise.reader.read, part, noise.areas, noise.excess),
-            part.within(box),
-        )
+class TileErrors:
+    """Gathers the variances of single pixels, and what each adds to an aperture's, in the layers' unit.
+
+    `level` is the mean or else the sum of the layers, by the `weights`. `used` is a layer's plane of those.
+    """
+
+    def __init__(self, box: Box, noises: Sequence[FrameNoise], weights: Image, level: Array, *, mean: bool) -> None:
+        self.box, self.sums = box, work_array("error sums", (4, *weights.shape[1:]))
+        skies = np.array([noise.sky_left for noise in noises], float)
+        kernels.start_sums(weights, skies, np.asarray(level, np.float32), mean, self.sums)
+
+    def add_window(self, layer: Layer, noise: FrameNoise, used: Image, window: FrameWindow) -> None:
+        """The window's weights are overwritten."""
+        plan, patch, weights = layer.resampling, window.patch, window.weights
+        if window.mask is not None and not is_binary(layer.reader.mask):
+            weights *= window.mask
+        across, down = plan.filter.offsets
+        factor = layer.reader.weight_scale / noise.reader.weight_scale if noise.reader.weight_scale else 0
+        kernels.add_variances(
+            patch.x, patch.y, plan.limits, weights, (patch.window.x0, patch.window.y0), across, down,
+            plan.filter.terms, noise.areas,
+            np.array([factor, noise.per_value, noise.excess, plan.central_area or 0], np.float32),
+            work_array("coefficients", (RUN // LANES * SLOT,)), work_array("starts", (RUN,), np.int32),
+            work_array("error lines", (2, RUN)), used, self.sums, patch.first_in(self.box),
+        )  # fmt: skip
+
+    def add_layer(self, layer: Layer, noise: FrameNoise, used: Image, part: Box) -> None:
+        """For a layer of any kind."""
+        spread = spread_noise(layer.resampling, noise.reader.read, part, noise.areas, noise.excess)
+        norm, source, in_pixel, in_aperture = self.sums[:, *part.within(self.box)]
         # The sign is kept, or noise would pass for source on blank sky.
         variance = np.maximum(
-            spread.variance + source[here] * noise.per_value / spread.scale, _LEAST_SHARE * spread.variance
+            spread.variance + source * noise.per_value / spread.scale, kernels.LEAST_SHARE * spread.variance
         )
-        variance *= np.square(share[here] * spread.scale)
-        own[0][here] += variance * spread.in_pixel
-        own[1][here] += variance * spread.in_aperture
-    return own[0], own[1]
+        variance *= np.square(used[part.within(self.box)] * norm * spread.scale)
+        in_pixel += variance * spread.in_pixel
+        in_aperture += variance * spread.in_aperture
 
-
-def noise_image(box: Box, layers: Sequence[Layer], noises: Mapping[int, FrameNoise], shares: Image) -> Array:
-    total = np.zeros(shares.shape[1:])
-    for layer, share in zip(layers, shares, strict=True):
-        values, weights = work_array("resampled noise", (2, *share.shape))
-        part = layer.footprint.overlap(box).aligned(LANES)
-        if resample(layer.resampling, noises[layer.index].read_noise, part, box, values, weights):
-            total += values * share
-    return total
-
-
-def error_images(
-    wanted: Collection[str],
-    box: Box,
-    layers: Sequence[Layer],
-    noises: Mapping[int, FrameNoise],
-    shares: Image,
-    level: Array,
-    unit: float,
-) -> dict[str, Array]:
-    """Those of rms, variance and noise that are wanted, in the units of the stack."""
-    made, empty = dict[str, Array](), ~shares.any(axis=0)
-    if "rms" in wanted or "variance" in wanted:
-        pixel, aperture = variances(box, layers, noises, shares, level)
-        made |= {"variance": pixel * unit**2, "rms": np.sqrt(aperture) * unit}
+    def maps(self, wanted: Collection[str], unit: float) -> dict[str, Array]:
+        """Those of rms and variance that are wanted, in the units of the stack."""
+        made = dict[str, Array]()
+        if "variance" in wanted:
+            made["variance"] = np.multiply(self.sums[kernels.IN_PIXEL], unit**2, dtype=float)
+        if "rms" in wanted:
+            made["rms"] = np.multiply(np.sqrt(self.sums[kernels.IN_APERTURE]), unit, dtype=float)
         for image in made.values():
-            image[empty] = unknown_error(unit)
-    if "noise" in wanted:
-        made["noise"] = noise_image(box, layers, noises, shares) * unit
-    return {key: image for key, image in made.items() if key in wanted}
+            image[self.sums[kernels.NORM] == 0] = unknown_error(unit)
+        return made
+
+    def noise_image(self, layers: Sequence[Layer], noises: Mapping[int, FrameNoise], weights: Image) -> Array:
+        total = np.zeros(weights.shape[1:])
+        for layer, used in zip(layers, weights, strict=True):
+            values, spare = work_array("resampled noise", (2, *used.shape))
+            part = layer.footprint.overlap(self.box).aligned(LANES)
+            if resample(layer.resampling, noises[layer.index].read_noise, part, self.box, values, spare):
+                values *= np.multiply(used, self.sums[kernels.NORM], out=spare)
+                total += values
+        return total

@@ -8,17 +8,20 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box, Image
 from swarpclip.formats.fits.cards import Card
+from swarpclip.jit.lanes import LANES
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.calibrate.noise_checks import check_noise
 from swarpclip.jobs.stack.combine import errors, flagging
+from swarpclip.jobs.stack.combine.windows import WindowReader
 from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.kernels.flags import FIRST_INPUT_BIT
 from swarpclip.stacking.combine import Clipped, Combined
-from swarpclip.stacking.flags import FIRST_INPUT_BIT
 from swarpclip.stacking.weight_cells import cells_of
 
-_ERRORS = {"rms", "variance", "noise"}
+_MAPS = {"rms", "variance"}
+_ERRORS = {*_MAPS, "noise"}
 
 
 def _weights_used(kind: str, weights: Image, combined: Combined, nsigma: float) -> Image:
@@ -39,6 +42,7 @@ class Extras:
     nsigma: float
     unit: float
     noises: dict[int, errors.FrameNoise] = field(default_factory=dict)
+    readers: dict[int, WindowReader | None] = field(default_factory=dict)
     saturations: dict[int, float] = field(default_factory=dict)
     flag_type: Any = np.int32
     flag_cards: list[Card] = field(default_factory=list)
@@ -54,9 +58,10 @@ class Extras:
     ) -> "Extras":
         if wanted & _ERRORS:
             used = [(plan.frames[layer.index], calibrations[layer.index]) for layer in layers[0]]
-            check_noise(used, engine, sources=bool(wanted & {"rms", "variance"}))
+            check_noise(used, engine, sources=bool(wanted & _MAPS))
         noises = errors.frame_noises(plan, calibrations, layers[0]) if wanted & _ERRORS else {}
-        common = wanted, plan.method.combine, plan.method.clip.nsigma, layers[1], noises
+        readers = {layer.index: WindowReader.of(layer, flags="flags" in wanted) for layer in layers[0]}
+        common = wanted, plan.method.combine, plan.method.clip.nsigma, layers[1], noises, readers
         if "flags" not in wanted:
             return cls(*common)
         planes = [layer.reader.flags for layer in layers[0] if layer.reader.flags]
@@ -74,15 +79,38 @@ class Extras:
         """`reached` are those of the layers `near` the tile that were `combined`. Their `weights` are overwritten."""
         made, indices = {}, [layer.index for layer in reached]
         used = _weights_used(self.combine, weights, combined, self.nsigma) if combined else weights
-        if "flags" in self.wanted and near:
-            flags = flagging.flag_image(box, near, self.saturations, dict(zip(indices, used, strict=True)))
-            flagging.finish_flags(flags, (combined.used < combined.depth)[:, : box.width] if combined else None)
-            made["flags"] = flags.astype(self.flag_type)
+        flags, sums = flagging.TileFlags(box) if "flags" in self.wanted and near else None, None
+        if combined and self.wanted & _ERRORS:
+            noises = [self.noises[index] for index in indices]
+            sums = errors.TileErrors(box, noises, used, combined.image, mean=self.combine != "SUM")
+        planes, maps = dict(zip(indices, used, strict=True)), sums if self.wanted & _MAPS else None
+        for layer in near:
+            if layer.index in planes and (flags or maps):
+                self._add(layer, box, planes[layer.index], flags, maps)
+            elif flags:
+                self._add(layer, box, np.zeros(flags.planes.shape[1:], np.float32), flags, None)
+        if flags:
+            made["flags"] = flags.image(combined, self.flag_type)
         if combined and "psf" in self.wanted:
             made["psf"] = cells_of(box, indices, used)
-        if combined and self.wanted & _ERRORS:
-            if self.combine != "SUM":
-                total = used.sum(axis=0, dtype=float)
-                used *= np.divide(1, total, out=total, where=total > 0).astype(np.float32)
-            made |= errors.error_images(self.wanted, box, reached, self.noises, used, combined.image, self.unit)
+        if sums:
+            made |= sums.maps(self.wanted, self.unit)
+        if sums and "noise" in self.wanted:
+            made["noise"] = sums.noise_image(reached, self.noises, used) * self.unit
         return made
+
+    def _add(
+        self, layer: Layer, box: Box, used: Image, flags: flagging.TileFlags | None, sums: errors.TileErrors | None
+    ) -> None:
+        part, reader = layer.footprint.overlap(box).aligned(LANES), self.readers[layer.index]
+        if reader is None:
+            if flags:
+                flags.add_layer(layer, self.saturations[layer.index], used, part)
+            if sums:
+                sums.add_layer(layer, self.noises[layer.index], used, part)
+            return
+        for window in reader.windows(layer.resampling, part):
+            if flags:
+                flags.add_window(layer, self.saturations[layer.index], used, window, reader.boxes)
+            if sums:
+                sums.add_window(layer, self.noises[layer.index], used, window)

@@ -2,24 +2,30 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Image
+from swarpclip.arrays import Array, Box, Doubles, Image
 from swarpclip.formats.fits import pixels
 from swarpclip.formats.fits.cards import Card
 from swarpclip.frames.flags import BITS, FlagPlane
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.reader import FrameReader
-from swarpclip.jit.lanes import LANES, whole_lanes
+from swarpclip.jit.lanes import whole_lanes
 from swarpclip.jobs.stack.calibrate.layers import Layer
+from swarpclip.jobs.stack.combine.windows import FrameWindow
+from swarpclip.kernels import flags as kernels
 from swarpclip.reporting import log, some
-from swarpclip.stacking.flags import CHANGES_PSF, FIRST_INPUT_BIT, MEANINGS, SOUND, PixelFlag, resample_causes
+from swarpclip.stacking.combine import Combined
+from swarpclip.stacking.flags import MEANINGS, SOUND, PixelFlag, resample_causes
+from swarpclip.workspace import work_array
 
 _IF_USED = np.uint32(PixelFlag.SATURATED | PixelFlag.INTERPOLATED)
 _STRIP_ROWS = 256
+_NO_MASK, _NO_FLAGS = np.empty((0, 0), np.float32), np.empty((0, 0), np.int32)
 
 
 def saturation_levels(frames: Sequence[Frame]) -> dict[int, float]:
@@ -40,7 +46,9 @@ def bit_cards(planes: Sequence[FlagPlane], present: int) -> list[Card]:
     made = [Card(f"BIT{flag.bit_length() - 1}", str(flag.name), meaning) for flag, meaning in MEANINGS.items()]
     for bit in (bit for bit in range(BITS) if present >> bit & 1):
         names = sorted({plane.names[bit] for plane in planes if bit in plane.names}) or [str(1 << bit)]
-        made.append(Card(f"BIT{FIRST_INPUT_BIT + bit}", "INPUT_" + "_OR_".join(names), f"Bit {bit} of a frame's flags"))
+        made.append(
+            Card(f"BIT{kernels.FIRST_INPUT_BIT + bit}", "INPUT_" + "_OR_".join(names), f"Bit {bit} of a frame's flags")
+        )
     return made
 
 
@@ -59,27 +67,36 @@ def _read_causes(reader: FrameReader, saturation: float, box: Box) -> tuple[Arra
     return causes, reader.flags.read(box) if reader.flags else None
 
 
-def flag_image(box: Box, layers: Sequence[Layer], levels: Mapping[int, float], used: Mapping[int, Image]) -> Array:
-    """As int64. `layers` are all that may reach the tile; `used` has the weights, by index, of those that did."""
-    (ours, theirs), depth = np.zeros((2, *box.shape), np.uint32), np.zeros(box.shape, np.int32)
-    covered = np.zeros(box.shape, bool)
-    for layer in layers:
-        part = layer.footprint.overlap(box).aligned(LANES)
-        read, here = functools.partial(_read_causes, layer.reader, levels[layer.index]), part.within(box)
-        causes, own = resample_causes(layer.resampling, read, part)
-        in_use = used[layer.index][here] > 0 if layer.index in used else np.zeros(part.shape, bool)
-        ours[here] |= np.where(in_use, causes, causes & ~_IF_USED)
-        theirs[here] |= own
-        covered[here] |= in_use
-        depth[here] += in_use | (causes & np.uint32(SOUND) > 0)
-    flags = (ours & ~np.uint32(SOUND)).astype(np.int64) | theirs.astype(np.int64) << FIRST_INPUT_BIT
-    flags[~covered] |= PixelFlag.NO_DATA
-    flags[(depth > 0) & (depth < 3)] |= PixelFlag.SHALLOW
-    return flags
+class TileFlags:
+    """Gathers the flags of the layers that may reach a tile. `used` is a layer's weight in the result."""
 
+    def __init__(self, box: Box) -> None:
+        self.box, self.planes = box, work_array("flag planes", (3, box.height, whole_lanes(box.width)), np.int32)
+        self.planes.fill(0)
 
-def finish_flags(flags: Array, clipped: Array | None) -> None:
-    """Add the flag of the `clipped` pixels, and that which follows from the others."""
-    if clipped is not None:
-        flags[clipped] |= PixelFlag.CLIPPED
-    flags[flags & int(CHANGES_PSF) > 0] |= PixelFlag.INEXACT_PSF
+    def add_window(self, layer: Layer, level: float, used: Image, window: FrameWindow, boxes: Doubles) -> None:
+        patch, own, (across, down) = window.patch, layer.reader.flags, layer.resampling.filter.offsets
+        kernels.add_flags(
+            patch.x, patch.y, boxes, window.values, window.weights, _NO_MASK if window.mask is None else window.mask,
+            np.ascontiguousarray(own.read(patch.window)).view(np.int32) if own else _NO_FLAGS,
+            float(np.float32(level)) * window.scale, (patch.window.x0, patch.window.y0),
+            across, down, work_array("causes", window.values.shape, np.int32), used, self.planes,
+            patch.first_in(self.box), patch.box.width,
+        )  # fmt: skip
+
+    def add_layer(self, layer: Layer, level: float, used: Image, part: Box) -> None:
+        """For a layer of any kind."""
+        causes, own = resample_causes(layer.resampling, functools.partial(_read_causes, layer.reader, level), part)
+        (ours, theirs, depth), in_use = (
+            self.planes.view(np.uint32)[:, *part.within(self.box)],
+            used[part.within(self.box)] > 0,
+        )
+        ours |= np.where(in_use, causes | np.uint32(kernels.NO_DATA), causes & ~_IF_USED) & ~np.uint32(SOUND)
+        theirs |= own
+        depth += in_use | (causes & np.uint32(SOUND) > 0)
+
+    def image(self, combined: Combined | None, kind: Any) -> Array:
+        counts = (combined.used, combined.depth) if combined else np.zeros((2, *self.planes.shape[1:]), np.float32)
+        flags = np.empty(self.box.shape, kind)
+        kernels.finish_flags(self.planes, np.asarray(counts[0], np.float32), np.asarray(counts[1], np.float32), flags)
+        return flags

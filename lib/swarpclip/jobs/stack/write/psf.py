@@ -21,16 +21,18 @@ from swarpclip.frames import psfs
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.geometry.lattice import Exact
 from swarpclip.jobs.engine import Engine
+from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.combine.tiles import Tile
 from swarpclip.jobs.stack.plan.aligned import corner_on
 from swarpclip.jobs.stack.plan.planning import Plan
+from swarpclip.kernels.cells import CELL
 from swarpclip.psf.model import PsfModel
 from swarpclip.psf.polynomial import PolynomialFit, StampLayout, frame_terms
 from swarpclip.psf.profile import fwhm
 from swarpclip.psf.stacked import FramePsf
 from swarpclip.reporting import log, progress, some
-from swarpclip.stacking.weight_cells import CELL, CELL_ROW
+from swarpclip.stacking.weight_cells import CELL_ROW
 from swarpclip.version import VERSION
 
 _CELLS, _PLACES = 400, 4000  # At most, and in all, at which the polynomial is fitted.
@@ -51,13 +53,18 @@ def _frame_psf(plan: Plan, layer: Layer, model: PsfModel) -> FramePsf:
     return FramePsf(model, _way_to(plan, layer), way.shape, way.filter, way.oversampling, plan.method.pixfrac)
 
 
-def frame_psfs(plan: Plan, layers: Sequence[Layer], engine: Engine) -> dict[int, FramePsf]:
+def frame_psfs(
+    plan: Plan, calibrations: Sequence[Calibration], layers: Sequence[Layer], engine: Engine
+) -> dict[int, FramePsf]:
     """By the layers' indices, less those that have none."""
     frames, suffix = [plan.frames[layer.index] for layer in layers], plan.config["PSF_SUFFIX"]
     if suffix:
         models, cause = psfs.given_models(frames, suffix), "PSFEx found no stars for its model"
     else:
-        models = list(progress(engine.map(psfs.fitted_model, frames), len(frames), "fitting stars"))
+        tasks = [
+            (plan.frames[layer.index], calibrations[layer.index].measured if calibrations else None) for layer in layers
+        ]
+        models = list(progress(engine.map(psfs.model_of, tasks), len(frames), "fitting stars"))
         cause = f"under {psfs.FEWEST_STARS} stars to fit a PSF to"
     lacking = [frame.name for frame, model in zip(frames, models, strict=True) if model is None]
     if 2 * len(lacking) >= len(frames):
@@ -94,8 +101,10 @@ def _places(file: StackPsfFile) -> tuple[Doubles, dict[int, tuple[Integers, Imag
 class PsfWriter:
     """Making one finds the frames' PSFs, so that a lack of them ends the run before it stacks."""
 
-    def __init__(self, plan: Plan, layers: Sequence[Layer], engine: Engine) -> None:
-        self.plan, self.engine, self.psfs = plan, engine, frame_psfs(plan, layers, engine)
+    def __init__(
+        self, plan: Plan, layers: Sequence[Layer], engine: Engine, calibrations: Sequence[Calibration] = ()
+    ) -> None:
+        self.plan, self.engine, self.psfs = plan, engine, frame_psfs(plan, calibrations, layers, engine)
         extents = {layer.index: self._extent(layer) for layer in layers if layer.index in self.psfs}
         self.widths = {index: width for index, (width, _) in extents.items()}
         self.layout = StampLayout.of(list(extents.values()))
