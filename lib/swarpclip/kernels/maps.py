@@ -4,41 +4,90 @@ import math
 
 import numpy as np
 
-from swarpclip.arrays import Doubles, Image, Integers
+from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
-from swarpclip.jit.lanes import LANES, fma, item, load, splat, store
+from swarpclip.jit.lanes import LANES, Lanes, fma, item, load, splat, store, transpose
+from swarpclip.jit.system import shaped
 
-BLOCK = 4 * LANES  # Four sums at once hide the time that each addition takes.
+BLOCK = 4 * LANES  # Two blocks are summed at once, which hides the time that each addition takes.
 
 
 @inline
-def _filter(source: Image, first: int, stride: int, taps: Image, low: int, high: int, out: Image, at: int) -> None:
-    a = b = c = d = splat(np.float32(0))
-    for tap in range(low, high):
-        weight, start = item(taps, tap), first + tap * stride
-        a, b = fma(load(source, start), weight, a), fma(load(source, start + LANES), weight, b)
-        c, d = fma(load(source, start + 2 * LANES), weight, c), fma(load(source, start + 3 * LANES), weight, d)
+def _put(out: Image, at: int, a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> None:
     store(out, at, a)
     store(out, at + LANES, b)
     store(out, at + 2 * LANES, c)
     store(out, at + 3 * LANES, d)
 
 
+@inline
+def _filter(source: Image, first: int, stride: int, taps: Image, width: int, out: Image, at: int) -> None:
+    """The last blocks of a row overlap, so that nothing beyond it is touched."""
+    for column in range(0, width, 2 * BLOCK):
+        x, far = min(column, width - BLOCK), min(column + BLOCK, width - BLOCK)
+        a = b = c = d = e = f = g = h = splat(np.float32(0))
+        for tap in range(taps.size):
+            weight, one, two = item(taps, tap), first + tap * stride + x, first + tap * stride + far
+            a, b = fma(load(source, one), weight, a), fma(load(source, one + LANES), weight, b)
+            c, d = fma(load(source, one + 2 * LANES), weight, c), fma(load(source, one + 3 * LANES), weight, d)
+            e, f = fma(load(source, two), weight, e), fma(load(source, two + LANES), weight, f)
+            g, h = fma(load(source, two + 2 * LANES), weight, g), fma(load(source, two + 3 * LANES), weight, h)
+        _put(out, at + x, a, b, c, d)
+        _put(out, at + far, e, f, g, h)
+
+
 @kernel
 def smooth(image: Image, taps: Image, line: Image, out: Image) -> None:
     """Convolve both axes with an odd number of taps, taking 0 beyond the edges.
 
-    `image` and `out` are read and written up to BLOCK values past their ends. `line` is width + taps + BLOCK zeros.
+    Rows have BLOCK values or more. `line` is width + taps zeros.
     """
     (height, width), reach = image.shape, taps.size // 2
     for y in range(height):
         low, high = max(reach - y, 0), min(taps.size, height + reach - y)
-        for x in range(0, width, BLOCK):
-            _filter(image, (y - reach) * width + x, width, taps, low, high, line, reach + x)
-        for x in range(reach + width, line.size):
-            line[x] = 0
-        for x in range(0, width, BLOCK):
-            _filter(line, x, 1, taps, 0, taps.size, out, y * width + x)
+        _filter(image, (y - reach + low) * width, width, shaped(taps, low, (high - low,)), width, line, reach)
+        _filter(line, 0, 1, taps, width, out, y * width)
+
+
+@inline
+def _extreme(source: Array, first: int, stride: int, count: int, least: bool, out: Array) -> None:
+    """Of `count` runs of values, which start `stride` apart."""
+    run = shaped(source, first, out.shape)
+    for x in range(out.size):
+        out[x] = run[x]
+    for step in range(1, count):
+        run = shaped(source, first + step * stride, out.shape)
+        for x in range(out.size if least else 0):
+            out[x] = run[x] if run[x] < out[x] else out[x]
+        for x in range(0 if least else out.size):
+            out[x] = run[x] if run[x] > out[x] else out[x]
+
+
+@kernel
+def widen(image: Array, reach: int, least: bool, line: Array, out: Array) -> None:
+    """The largest or `least` value within `reach` along each axis. `line` holds width + 2 x reach values."""
+    height, width = image.shape
+    for y in range(height):
+        top, end = max(y - reach, 0), min(y + reach + 1, height)
+        _extreme(image, top * width, width, end - top, least, shaped(line, reach, (width,)))
+        for x in range(reach):
+            line[x], line[reach + width + x] = line[reach], line[reach + width - 1]
+        _extreme(line, 0, 1, 2 * reach + 1, least, shaped(out, y * width, (width,)))
+
+
+@kernel
+def turn(image: Image, out: Image) -> None:
+    """Transpose an image of at least 8 x 8 values."""
+    height, width = image.shape
+    for left in range(0, width, LANES):
+        for top in range(0, height, LANES):
+            x, y = min(left, width - LANES), min(top, height - LANES)
+            at = y * width + x
+            a, b, c = load(image, at), load(image, at + width), load(image, at + 2 * width)
+            d, e, f = load(image, at + 3 * width), load(image, at + 4 * width), load(image, at + 5 * width)
+            columns = transpose((a, b, c, d, e, f, load(image, at + 6 * width), load(image, at + 7 * width)))
+            for column in range(LANES):
+                store(out, (x + column) * height + y, columns[column])
 
 
 @kernel

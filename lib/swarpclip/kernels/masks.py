@@ -4,13 +4,19 @@ import math
 
 from swarpclip.arrays import Array, Doubles, Integers
 from swarpclip.jit.kernel import inline, kernel
-from swarpclip.jit.lanes import LANES, bits, item, load
+from swarpclip.jit.lanes import LANES, bits, item, load, ramp, store, where
 
 
 @inline
-def _count(cover: Integers, x: int, across: int, lefts: int, change: int) -> None:
-    for left in range(max(x - across + 1, 0), min(x + 1, lefts)):
-        cover[left] += change
+def _count(cover: Integers, x: int, across: int, lefts: int, change: int, needed: int) -> int:
+    """Change the count of the boxes that hold column x. Not 0 if a box there then has what is needed."""
+    end, full = min(x + 1, lefts), 0
+    for left in range(max(x - across + 1, 0), end, LANES):
+        counts = load(cover, left)
+        counts = where(ramp() < end - left, counts + change, counts)
+        store(cover, left, counts)
+        full |= bits(counts >= needed)
+    return full
 
 
 @kernel
@@ -19,16 +25,17 @@ def slide(xs: Integers, ys: Integers, side: int, needed: int, value: int, work: 
     height, width = canvas.shape
     across, down = min(side, width), min(side, height)
     cover, painted = work[0], work[1]  # Points in the box at each left edge; rows done in each column.
-    lefts, entered, left_behind = width - across + 1, 0, 0
+    lefts, entered, left_behind, done = width - across + 1, 0, 0, 0
     for top in range(height - down + 1):
+        possible = done  # A box can only be full if one was in the row before, or has just become so.
         while entered < ys.size and item(ys, entered) < top + down:
-            _count(cover, item(xs, entered), across, lefts, 1)
+            possible |= _count(cover, item(xs, entered), across, lefts, 1, needed)
             entered += 1
         while left_behind < entered and item(ys, left_behind) < top:
-            _count(cover, item(xs, left_behind), across, lefts, -1)
+            _count(cover, item(xs, left_behind), across, lefts, -1, needed)
             left_behind += 1
         done = 0
-        for start in range(0, lefts if entered - left_behind >= needed else 0, LANES):
+        for start in range(0, lefts if possible else 0, LANES):
             full, left = bits(load(cover, start) >= needed), start
             while full:
                 if full & 1:
@@ -65,23 +72,33 @@ def touches(xs: Doubles, ys: Doubles, taps: int, canvas: Array, out: Array) -> N
         out[point] = found & ((1 << taps) - 1) != 0
 
 
+@inline
+def _root(parents: Integers, point: int) -> int:
+    while parents[point] != point:
+        parents[point] = parents[parents[point]]
+        point = parents[point]
+    return point
+
+
 @kernel
-def label(kinds: Array, labels: Integers, pending: Integers) -> int:
-    """Number the groups of equal, non-zero, touching values from 1. `pending` has room for every such value."""
-    height, width = kinds.shape
-    count = 0
-    for start in range(kinds.size):
-        kind = item(kinds, start)
-        if kind == 0 or item(labels, start) != 0:
-            continue
-        count, pending[0], waiting = count + 1, start, 1
-        labels[start // width, start % width] = count
-        while waiting:
-            waiting -= 1
-            y, x = divmod(pending[waiting], width)
-            for row in range(max(y - 1, 0), min(y + 2, height)):
-                for column in range(max(x - 1, 0), min(x + 2, width)):
-                    if kinds[row, column] == kind and labels[row, column] == 0:
-                        labels[row, column], pending[waiting] = count, row * width + column
-                        waiting += 1
-    return count
+def link(places: Integers, kinds: Array, width: int, out: Integers) -> None:
+    """Number the groups of touching points of one kind from 1. `places` are rising flat indices.
+
+    Meanwhile `out` holds an earlier point of the same group, or the point itself.
+    """
+    above = count = 0
+    for point in range(places.size):
+        out[point], (y, x) = point, divmod(places[point], width)
+        while places[above] < places[point] - width - 1:
+            above += 1
+        for step in range(4):
+            other = above + step if step < 3 else point - 1
+            if 0 <= other < point and kinds[other] == kinds[point]:
+                offset = places[other] - y * width
+                column = offset + width if offset < 0 else offset
+                if column >= 0 and abs(column - x) <= 1:
+                    one, two = _root(out, point), _root(out, other)
+                    out[max(one, two)] = min(one, two)
+    for point in range(places.size):
+        count += out[point] == point
+        out[point] = count if out[point] == point else out[out[point]]

@@ -4,7 +4,10 @@ import numpy as np
 
 from swarpclip.arrays import Image, Integers
 from swarpclip.jit.kernel import inline, kernel
-from swarpclip.jit.lanes import LANES, bits, fma, item, load, splat, sqrt, store
+from swarpclip.jit.lanes import LANES, bits, fma, item, load, maximum, minimum, splat, sqrt, store
+
+MESH = 64  # Pixels along the side of the squares in which the sky and the noise are measured,
+BLOCK = LANES  # and of those in which a `stores.BlockStore` holds a frame.
 
 
 @inline
@@ -13,9 +16,7 @@ def _fourth(step: int) -> float:
 
 
 @kernel
-def exceeding(
-    values: Image, weights: Image, sigmas: Image, mesh: int, high: float, low: float, places: Integers
-) -> int:
+def exceeding(values: Image, weights: Image, sigmas: Image, high: float, low: float, places: Integers) -> int:
     """List the flat indices at which value x sqrt(weight) is not from `low` to `high` times its mesh's sigma.
 
     Returns their number. Rows and meshes are in whole lanes. What `places` has no room for is left out.
@@ -23,8 +24,8 @@ def exceeding(
     (height, width), found = values.shape, 0
     for y in range(height):
         for column in range(sigmas.shape[1]):
-            most, least = np.float32(high * sigmas[y // mesh, column]), np.float32(low * sigmas[y // mesh, column])
-            for at in range(y * width + column * mesh, y * width + min((column + 1) * mesh, width), LANES):
+            most, least = np.float32(high * sigmas[y // MESH, column]), np.float32(low * sigmas[y // MESH, column])
+            for at in range(y * width + column * MESH, y * width + min((column + 1) * MESH, width), LANES):
                 value = load(values, at) * sqrt(load(weights, at))
                 beyond, place = bits((value > most) | (value < least)), at
                 while beyond:
@@ -36,16 +37,65 @@ def exceeding(
     return found
 
 
+@inline
+def _place(blocks: Integers, pitch: int, x: int, y: int) -> int:
+    return int(item(blocks, y // BLOCK * blocks.shape[1] + x // BLOCK) + y % BLOCK * pitch + x % BLOCK)
+
+
 @kernel
-def roughness(values: Image, width: int, xs: Integers, ys: Integers, out: Image) -> None:
+def pick(
+    values: Image,
+    weights: Image,
+    blocks: Integers,
+    layout: tuple[int, int, int],
+    sigmas: Image,
+    scale: float,
+    points: Integers,
+    out: Image,
+) -> None:
+    """The value and sigma / sqrt(weight) of pixels, both times `scale`; NaN without weight, and off the frame.
+
+    `layout` is the frame's height and width and the pitch of its blocks, and `points` has the rows x and y.
+    """
+    (height, width, pitch), factor = layout, np.float32(scale)
+    for point in range(points.shape[1]):
+        x, y = points[0, point], points[1, point]
+        out[0, point] = out[1, point] = np.nan
+        if 0 <= x < width and 0 <= y < height:
+            at = _place(blocks, pitch, x, y)
+            if item(weights, at) > 0:
+                out[0, point] = item(values, at) * factor
+                out[1, point] = sigmas[y // MESH, x // MESH] * factor / np.sqrt(item(weights, at))
+
+
+@kernel
+def roughness(values: Image, blocks: Integers, layout: tuple[int, int, int], points: Integers, out: Image) -> None:
     """The fourth difference along both axes, scaled to 1 for a single pixel. The edges repeat."""
-    for point in range(xs.size):
+    height, width, pitch = layout
+    for point in range(points.shape[1]):
         total = 0.0
         for dy in range(-2, 3):
-            row, down = min(max(item(ys, point) + dy, 0), values.shape[0] - 1), _fourth(dy)
+            y, down = min(max(points[1, point] + dy, 0), height - 1), _fourth(dy)
             for dx in range(-2, 3):
-                total += values[row, min(max(item(xs, point) + dx, 0), width - 1)] * down * _fourth(dx)
+                x = min(max(points[0, point] + dx, 0), width - 1)
+                total += item(values, _place(blocks, pitch, x, y)) * down * _fourth(dx)
         out[point] = total
+
+
+@kernel
+def insert(values: Image, weights: Image, level: float, scale: float, count: int, lowest: Image, totals: Image) -> None:
+    """Sort (value - level) x weight x scale in among the `lowest` of `count` layers before it, and sum the weights."""
+    kept, size = lowest.shape[0], values.size
+    for at in range(0, size, LANES):
+        weight = load(weights, at)
+        value = (load(values, at) - level) * (weight * scale)
+        store(totals, at, load(totals, at) + weight if count else weight)
+        for rank in range(min(count, kept)):
+            other = load(lowest, rank * size + at)
+            store(lowest, rank * size + at, minimum(value, other))
+            value = maximum(value, other)
+        if count < kept:
+            store(lowest, count * size + at, value)
 
 
 @kernel

@@ -31,22 +31,25 @@ def on_frame(rule: BoxFilter, scale: float) -> tuple[int, int]:
 
 def central(outliers: Outliers, scale: float) -> Mask:
     """Of the output pixels in one frame pixel, the one that stands for it in a count."""
+    if scale > 1 - _SAME_SIZE:
+        return np.ones(outliers.x.shape, bool)
     offset = outliers.offset - np.complex64(0.013 + 0.013j) * scale  # Off centre, so that even ratios give no ties.
-    return (np.maximum(np.abs(offset.real), np.abs(offset.imag)) < scale / 2) | (scale > 1 - _SAME_SIZE)
+    return np.maximum(np.abs(offset.real), np.abs(offset.imag)) < scale / 2
 
 
 def apply_filters(
     canvas: Array, outliers: Outliers, filters: Sequence[BoxFilter], scale: float, *, independent: bool = False
 ) -> None:
     """Paint what each filter masks. Unless they are `independent`, outliers that are masked already do not count."""
-    outliers = outliers[np.argsort(outliers.y, kind="stable")]
-    standing = central(outliers, scale)
+    order = np.argsort(outliers.y.astype(np.uint16 if len(canvas) <= 1 << 16 else int), kind="stable")  # By radix.
+    x, y, nsigma = outliers.x.take(order), outliers.y.take(order), outliers.nsigma.take(order)
+    standing = central(outliers, scale).take(order)
     for rule in filters:
-        counted = outliers.nsigma if independent else np.where(covered(canvas, outliers), 0, outliers.nsigma)
+        counted = nsigma if independent else np.where(covered(canvas, outliers).take(order), 0, nsigma)
         side, needed = on_frame(rule, scale)
         counted = counted * standing if needed > 1 else counted
         for sign in (1, -1):
             chosen = np.flatnonzero(sign * counted > np.float32(rule.nsigma))
             if chosen.size >= needed:
                 work = np.zeros((2, canvas.shape[1] + LANES), np.int32)
-                kernels.slide(outliers.x[chosen], outliers.y[chosen], side, needed, kind_of(rule), work, canvas)
+                kernels.slide(x[chosen], y[chosen], side, needed, kind_of(rule), work, canvas)

@@ -19,7 +19,8 @@ _TAIL_RATE = 3e-5  # The share of pixels that noise may take for hits, each of w
 
 def bin_noise(maps: Maps) -> float:
     """The scatter of the binned residuals, from differences, to which large artifacts add little."""
-    steps = sample(maps.residual[:, 2:] - maps.residual[:, :-2], maps.valid[:, 2:] & maps.valid[:, :-2])
+    both = maps.valid[:, 2:] & maps.valid[:, :-2]
+    steps = sample(maps.residual[:, 2:], both) - sample(maps.residual[:, :-2], both)
     return scatter(steps) / math.sqrt(2)
 
 
@@ -52,8 +53,9 @@ def _without_echoes(outliers: Outliers, maps: Maps) -> Outliers:
 def _ordinary(bins: Integers, valid: Mask) -> tuple[Mask, float]:
     """Which of some outliers lie where there are no more than usual, and the usual number in a bin."""
     side = min(max(math.isqrt(valid.size) // 6, 4), _BLOCK)  # One artifact must not reach most of them.
-    areas = np.add.reduceat(valid, range(0, valid.shape[1], side), 1, int)
-    areas = np.add.reduceat(areas, range(0, valid.shape[0], side), 0)
+    strips = np.concatenate([valid, np.zeros((-len(valid) % side, valid.shape[1]), bool)]).view(np.uint8)
+    strips = strips.reshape(-1, side, valid.shape[1]).sum(axis=1, dtype=np.uint8)
+    areas = np.add.reduceat(strips, np.arange(0, valid.shape[1], side), 1, int)
     rows, columns = np.divmod(bins, valid.shape[1])
     blocks, areas = rows // side * areas.shape[1] + columns // side, areas.ravel()
     counts, usable = np.bincount(blocks, minlength=areas.size), 2 * areas > min(side**2, areas.max())

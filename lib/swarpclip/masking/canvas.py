@@ -51,7 +51,7 @@ def blank_canvas(shape: tuple[int, int]) -> Array:
 
 
 def covered(canvas: Array, outliers: Outliers) -> Mask:
-    return canvas[outliers.y, outliers.x] > 0
+    return canvas.take(outliers.y.astype(int) * canvas.shape[1] + outliers.x) > 0
 
 
 def paint_discs(canvas: Array, points: Array, radius: float, kind: Kind) -> None:
@@ -67,7 +67,19 @@ def touched(canvas: Array, points: Doubles, taps: int) -> Mask:
     return out
 
 
+def groups(places: Integers, width: int, kinds: Array | None = None) -> Integers:
+    """Number from 1 the groups of points that touch at a side or a corner, and are of one kind if they have `kinds`.
+
+    `places` are their rising flat indices in rows of this width.
+    """
+    kinds = np.zeros(places.size, np.uint8) if kinds is None else kinds.view(np.uint8)
+    numbers = np.empty(places.size, np.int32)
+    kernels.link(places, kinds, width, numbers)
+    return numbers
+
+
 def label(kinds: Array) -> tuple[Integers, int]:
-    """Numbers from 1 for the groups of equal bytes, not 0, that touch at a side or a corner; and how many there are."""
-    kinds, labels = np.ascontiguousarray(kinds).view(np.uint8), np.zeros(kinds.shape, np.int32)
-    return labels, kernels.label(kinds, labels, np.empty(np.count_nonzero(kinds) + 1, np.int64))
+    """The `groups` of an image of bytes, with 0 where it is 0; and how many there are."""
+    places, labels = np.flatnonzero(kinds != 0), np.zeros(kinds.shape, np.int32)
+    labels.reshape(-1)[places] = numbers = groups(places, kinds.shape[1], kinds.take(places))
+    return labels, int(numbers.max(initial=0))

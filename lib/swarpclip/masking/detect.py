@@ -11,7 +11,7 @@ from swarpclip.masking import boxes, calibration, painting
 from swarpclip.masking.canvas import STRONG, WEAK, Kind, Outliers, covered, paint_discs
 from swarpclip.masking.diffuse import find_diffuse, sky_doubt
 from swarpclip.masking.evidence import Evidence, bins_with
-from swarpclip.masking.maps import Field, Maps, is_echo, middle, sample
+from swarpclip.masking.maps import Field, Maps, is_echo, middle, no_doubt, sample
 from swarpclip.masking.method import MaskMethod
 from swarpclip.masking.pixels.search import BORDER, confirmed, paint_known, search_pixels, settled_bins
 from swarpclip.masking.pixels.sharpness import border, shaped_like_stars, sharper_than_stars
@@ -36,10 +36,13 @@ class Findings:
 
 
 def _field(maps: Maps, stars: Starlight | None, noise: float, settled: Mask, method: MaskMethod) -> Field:
-    residual = (maps.residual - np.float32(middle(sample(maps.residual, maps.valid)))) / np.float32(noise)
+    residual = maps.residual - np.float32(middle(sample(maps.residual, maps.valid)))
+    residual /= np.float32(noise)
     allowance = stars.allowance * np.float32(BIN / noise) if stars else np.zeros_like(residual)
-    weight = (maps.valid & ~settled) / (1 + np.square(np.minimum(allowance, 1e6)))
-    doubt = sky_doubt(maps) * np.float32(BIN / noise) if method.calibrate else np.zeros_like(residual)
+    weight = np.minimum(allowance, 1e6)
+    np.square(weight, out=weight)
+    np.divide(maps.valid & ~settled, np.add(weight, 1, out=weight), out=weight)
+    doubt = sky_doubt(maps) * np.float32(BIN / noise) if method.calibrate else no_doubt(residual.shape)
     return Field(residual, weight, allowance, doubt, noise / BIN)
 
 
@@ -54,9 +57,9 @@ def _search_maps(
     for track in tracks:
         painting.paint_track(canvas, track, maps, warp, stars, deficit_depth if track.peak < 0 else 0)
     if method.diffuse:
-        signs = find_diffuse(searched, maps, (usable & (searched.weight == 0)).astype(np.int8), **options)
+        signs = find_diffuse(searched, maps, (usable & (searched.weight == 0)).view(np.int8), **options)
         signs[(signs < 0) & (maps.depth < deficit_depth)] = 0
-        diffuse = painting.paint_diffuse(canvas, signs, warp)
+        diffuse = painting.paint_diffuse(canvas, signs, warp) if signs.any() else 0
     return tracks, diffuse
 
 
@@ -114,6 +117,7 @@ def detect(canvas: Array, evidence: Evidence, method: MaskMethod) -> Findings:
         settled = settled_bins(canvas, outliers, own_hits, maps)
         evidence = replace(evidence, outliers=confirmed(outliers, compared, settled))
         found = replace(found, outliers=own_hits.joined(evidence.outliers), starlike=starlike)
+        own.picture.store.release()
     else:
         settled = _compact_from_list(canvas, evidence, compact, method)
     if enough and (method.tracks or method.diffuse):

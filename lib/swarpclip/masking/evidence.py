@@ -16,10 +16,9 @@ from swarpclip.masking.warp import Warp
 
 @dataclass(frozen=True)
 class OwnPixels:
-    """A frame itself, with the x and y of its `saturated` pixels and the FWHM of its stars, or 0."""
+    """A frame itself, with the FWHM of its stars, or 0."""
 
     picture: Picture
-    saturated: Integers
     fwhm: float
     defects: Defects
     alike: Sequence[Witness]

@@ -15,7 +15,7 @@ from swarpclip.kernels import maps as kernels
 from swarpclip.kernels import radon
 from swarpclip.workspace import work_array
 
-SHORTEST = 16  # Bins.
+SHORTEST = radon.SHORTEST  # Bins.
 _LONGEST = 512  # Of the lines that are summed; the fit extends them.
 _CANDIDATE = 4.9
 _REACHES = (1.1, 1.6, 2.3, 3.3, 4.7)  # Half-widths of the matched filter.
@@ -40,29 +40,26 @@ class Line:
         return math.hypot(1, self.slope)
 
 
-def _block_lines(block: Image, longest: int) -> Iterator[tuple[float, Line]]:
+def _block_lines(block: Image, mirror: int, noise: float, longest: int) -> Iterator[tuple[float, Line]]:
     rows, width = block.shape
-    stages = work_array("radon", (2, longest, whole_lanes(longest + width + longest // 2 + LANES)))
-    stages.fill(0)
-    stages[0, :rows, longest : longest + width] = block
-    for stage in range(1, longest.bit_length()):
-        length = 1 << stage
-        best = np.zeros((3, longest // length, width // radon.CELL + 1), np.float32)
-        threshold = _CANDIDATE if length >= SHORTEST else math.inf
-        radon.join(stages[1 - stage % 2], stages[stage % 2], rows, length, longest, width, threshold, best)
-        for part, cell in zip(*np.nonzero(best[radon.SCORE]), strict=True):
-            (score, start, shift), first = best[:, part, cell].tolist(), int(part) * length
-            slope = shift / (length - 1)
-            yield abs(score), Line(start - slope * first, slope, first, min(first + length, rows), 1 - 2 * (score < 0))
+    stages = work_array("radon", (2, longest, whole_lanes(longest + width + longest // 2 + 2 * LANES)))
+    best = np.zeros((2 * longest // SHORTEST, 3, width // radon.CELL + 1), np.float32)
+    line = np.zeros(width + 2 * LANES, np.float32)
+    radon.search(block, mirror, 1 / (math.sqrt(6) * noise), _CANDIDATE, line, stages, best)
+    found = np.argwhere(best[:, radon.SCORE]).tolist()
+    for part, cell in sorted(found, key=lambda each: -each[0].bit_length()):
+        (score, start, shift), length = best[part, :, cell].tolist(), longest >> (part.bit_length() - 1)
+        slope, first = shift / (length - 1), part * length - longest
+        yield abs(score), Line(start - slope * first, slope, first, min(first + length, rows), 1 - 2 * (score < 0))
 
 
-def candidates(image: Image) -> Iterator[tuple[float, Line]]:
-    """Lines whose sums stand out in a map of unit noise, with their significance."""
+def candidates(image: Image, noise: float = 1.0) -> Iterator[tuple[float, Line]]:
+    """Lines whose sums stand out in a map with this noise, with their significance."""
     height, width = image.shape
     longest = min(1 << max(round(math.log2(height)), 4), _LONGEST)
     for top in range(0, height, longest):
         for mirror in (1, -1):
-            for score, line in _block_lines(image[top : top + longest, ::mirror], longest):
+            for score, line in _block_lines(image[top : top + longest], mirror, noise, longest):
                 offset, slope = (line.offset if mirror == 1 else width - 1 - line.offset), mirror * line.slope
                 yield score, Line(offset - slope * top, slope, line.first + top, line.end + top, line.sign)
 

@@ -1,5 +1,6 @@
 """A frame's binned maps, and the image operations that the detectors share."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Image, Integers, Mask
+from swarpclip.jit.lanes import LANES
 from swarpclip.kernels import maps as kernels
-from swarpclip.workspace import work_array
 
 ECHO_DEPTH = 12  # Among more frames, one frame's artifact barely shows in the others.
+DOUBT_STEP = 4
 _SAMPLES = 30_000
 
 
@@ -20,9 +22,9 @@ class Maps:
 
     residual: Image  # From the other frames, in units of a bin's nominal noise.
     valid: Mask
-    level: Image  # The mean and the peak of the median stack.
-    peak: Image
-    spread: Image  # The most that two frames differ from it at one pixel.
+    # Reads LEVEL or PEAK, the mean and the peak of the median stack, or SPREAD, the most that two frames differ from
+    # it at one pixel. Each is needed only briefly.
+    scene: Callable[[str], Image]
     depth: Array
     shot: float  # Variance that a unit of brightness adds.
     saturation: float  # The lowest of any frame here.
@@ -36,39 +38,61 @@ class Field:
     residual: Image
     weight: Image
     allowance: Image  # How much of the residual real sources may account for.
-    sky_doubt: Image  # And how much the sky models may.
+    sky_doubt: Image  # And how much the sky models may, in squares of DOUBT_STEP bins.
     sigma: float  # A residual of 1, in units of the sky noise per pixel.
 
+    def doubt_at(self, rows: Integers, columns: Integers) -> Image:
+        return self.sky_doubt[rows // DOUBT_STEP, columns // DOUBT_STEP]
 
+
+def no_doubt(shape: tuple[int, ...]) -> Image:
+    """The `Field.sky_doubt` of a sky that is known."""
+    return np.zeros([size // DOUBT_STEP + 1 for size in shape], np.float32)
+
+
+@functools.lru_cache(maxsize=64)
 def gaussian(sigma: float) -> Image:
     taps = np.exp(-0.5 * (np.arange(-math.ceil(2.5 * sigma), math.ceil(2.5 * sigma) + 1) / sigma) ** 2)
     return (taps / taps.sum()).astype(np.float32)
 
 
 def smooth(image: Array, taps: Image) -> Image:
-    source, out = work_array("to smooth", image.shape), np.empty(image.size + kernels.BLOCK, np.float32)
-    source[:], smoothed = image, out[: image.size].reshape(image.shape)
-    kernels.smooth(source, taps, np.zeros(image.shape[1] + taps.size + kernels.BLOCK, np.float32), smoothed)
-    return smoothed
+    height, width = image.shape
+    if width < kernels.BLOCK:
+        wider = np.zeros((height, kernels.BLOCK), np.float32)
+        wider[:, :width] = image
+        return smooth(wider, taps)[:, :width].copy()
+    out = np.empty(image.shape, np.float32)
+    kernels.smooth(np.ascontiguousarray(image, np.float32), taps, np.zeros(width + taps.size, np.float32), out)
+    return out
 
 
-def widen(image: Array, reach: int = 1, pick: np.ufunc = np.maximum) -> Array:
-    """The largest value within `reach` bins along each axis, or whichever `pick` prefers."""
-    done = 0
-    while done < reach:
-        step = min(done + 1, reach - done)
-        for later, earlier in ((np.s_[step:], np.s_[:-step]), (np.s_[:, step:], np.s_[:, :-step])):
-            wider = image.copy()
-            pick(wider[later], image[earlier], out=wider[later])
-            pick(wider[earlier], image[later], out=wider[earlier])
-            image = wider
-        done += step
-    return image
+def widen(image: Array, reach: int = 1, *, least: bool = False) -> Array:
+    """The largest or `least` value within `reach` bins along each axis, of booleans or else as float32."""
+    source = np.ascontiguousarray(image).view(np.uint8) if image.dtype == bool else np.ascontiguousarray(image, "f4")
+    out = np.empty_like(source)
+    if out.size:
+        kernels.widen(source, reach, least, np.empty(image.shape[1] + 2 * reach, out.dtype), out)
+    return out.view(bool) if image.dtype == bool else out
+
+
+def turned(image: Image) -> Image:
+    """The transpose, in rows of its own."""
+    if min(image.shape) < LANES:
+        return image.T.copy()
+    out = np.empty(image.shape[::-1], np.float32)
+    kernels.turn(image, out)
+    return out
+
+
+def sample_step(size: int) -> int:
+    """Along each axis of an image of this size."""
+    return int(math.sqrt(size / _SAMPLES)) | 1
 
 
 def sample(image: Array, usable: Mask) -> Array:
     """An even selection of the usable values, enough for statistics."""
-    step = int(math.sqrt(image.size / _SAMPLES)) | 1
+    step = sample_step(image.size)
     return image[::step, ::step][usable[::step, ::step]]
 
 
@@ -103,13 +127,17 @@ def joined(maps: Maps, count: int) -> Maps:
     def rivals(rows: Integers, columns: Integers) -> Image:
         return maps.rivals(rows * count + count // 2, columns * count + count // 2)
 
+    def scene(name: str) -> Image:
+        if name != "LEVEL":
+            return blocks(maps.scene(name), np.maximum)
+        covered = blocks((maps.depth > 0).astype(np.float32), np.add)
+        return np.divide(blocks(maps.scene(name), np.add), np.maximum(covered, 1))
+
     if count == 1:
         return maps
-    valid, covered = (blocks(each.astype(np.float32), np.add) for each in (maps.valid, maps.depth > 0))
+    valid = blocks(maps.valid.astype(np.float32), np.add)
     residual: Array = blocks(maps.residual, np.add) / np.sqrt(np.maximum(valid, 1)) / count
-    level: Array = blocks(maps.level, np.add) / np.maximum(covered, 1)
-    peak, spread, depth = (blocks(each, np.maximum) for each in (maps.peak, maps.spread, maps.depth))
-    return Maps(residual, valid > 0, level, peak, spread, depth, maps.shot, maps.saturation, rivals)
+    return Maps(residual, valid > 0, scene, blocks(maps.depth, np.maximum), maps.shot, maps.saturation, rivals)
 
 
 def is_echo(maps: Maps, weight: Image, rows: Integers, columns: Integers) -> bool:

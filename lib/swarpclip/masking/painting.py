@@ -6,7 +6,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Mask
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking.canvas import WEAK, Kind, Outliers, covered, label, paint_discs
+from swarpclip.masking.canvas import WEAK, Kind, Outliers, covered, groups, label, paint_discs
 from swarpclip.masking.maps import Maps, middle, widen
 from swarpclip.masking.stars import Starlight
 from swarpclip.masking.tracks import Track
@@ -31,9 +31,8 @@ def grow_compact(canvas: Array, outliers: Outliers, scale: float) -> None:
 
 def small_groups(region: Array) -> Mask:
     """The bins of a region that lie in small connected groups."""
-    labels, _ = label(region)
-    places = np.flatnonzero(region)
-    numbers, small = labels.take(places), np.zeros(region.shape, bool)
+    places, small = np.flatnonzero(region != 0), np.zeros(region.shape, bool)
+    numbers = groups(places, region.shape[1], region.take(places))
     small.reshape(-1)[places] = np.bincount(numbers).take(numbers) <= _SMALL
     return small
 
@@ -77,6 +76,6 @@ def paint_diffuse(canvas: Array, signs: Array, warp: Warp) -> int:
     """Returns the number of regions that are not compact."""
     small = small_groups(signs)
     for kind, region in ((Kind.COMPACT, small), (Kind.DIFFUSE, (signs != 0) & ~small)):
-        rows, columns = np.nonzero(region)
+        rows, columns = np.divmod(np.flatnonzero(region), region.shape[1])
         paint_discs(canvas, warp.of_bins(columns, rows), 0.72 * warp.side + 0.1, kind)
     return label(signs * ~small)[1]

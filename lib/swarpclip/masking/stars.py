@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Array, Image, Mask
+from swarpclip.arrays import Array, Box, Image, Mask
 from swarpclip.kernels import maps as kernels
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import Outliers
@@ -44,69 +44,108 @@ class Starlight:
     saturated: Mask
 
 
-def _like_other_stars(maps: Maps, height: Image, excess: Array) -> Image:
-    """Around each source, what most of the frame's brightest stars have there: wings, a trail, spikes.
+def _per_pixel(level: Image, shot: float) -> Array:
+    """A residual of 1 in a bin of this level, in sigma of a pixel."""
+    return np.sqrt(1 + np.maximum(level, 0) * np.float32(shot)) / BIN
 
-    `excess` is the size of the residuals beyond their noise.
+
+def _excess_around(maps: Maps, level: Image, noise: float, row: int, column: int) -> Image:
+    """The largest residual beyond the noise beside each bin of a pattern. The edges of the maps repeat."""
+    box = Box(column, row, column + 1, row + 1).grown(_PATTERN_REACH + 1).overlap(whole := Box.of_shape(level.shape))
+    part, steps = box.within(whole), np.arange(-_PATTERN_REACH, _PATTERN_REACH + 1)
+    excess = np.maximum(np.abs(maps.residual[part]) - np.float32(3 * noise), 0) * _per_pixel(level[part], maps.shot)
+    return (
+        widen(excess).take(steps + row - box.y0, 0, mode="clip").take(steps + column - box.x0, 1, mode="clip").ravel()
+    )
+
+
+def _like_other_stars(maps: Maps, level: Image, height: Image, noise: float, error: Image) -> None:
+    """Raise the `error` around each source to half of what most of the frame's brightest stars have there.
+
+    That may be wings, a trail or spikes.
     """
     rows, columns = np.divmod(np.flatnonzero((height > 2) & (height == widen(height))), height.shape[1])
-    heights, out = height[rows, columns], np.zeros_like(height)
+    heights = height[rows, columns]
     usable = np.flatnonzero(
         maps.valid[rows, columns] & (heights > _PATTERN_HEIGHT) & (heights == widen(height, 3)[rows, columns])
     )
     bright = usable[np.argsort(-heights[usable], kind="stable")[:_PATTERN_STARS]]
     if bright.size < 2:
-        return out
+        return
     dy, dx = np.mgrid[-_PATTERN_REACH : _PATTERN_REACH + 1, -_PATTERN_REACH : _PATTERN_REACH + 1].reshape(2, -1)
-    y, x = (rows[bright, None] + dy).clip(0, len(height) - 1), (columns[bright, None] + dx).clip(0, height.shape[1] - 1)
-    each = widen(excess)[y, x] / heights[bright, None]
+    each = np.array([_excess_around(maps, level, noise, rows[k], columns[k]) / heights[k] for k in bright])
     # A third of the stars must show it, and one of the two brightest as strongly; and it must lead back to the star.
     common = np.minimum(np.sort(each, axis=0)[min(2 * bright.size // 3, bright.size - 2)], 2 * each[:2].max(axis=0))
     shares = np.where(np.maximum(abs(dx), abs(dy)) <= 2, common, 0)
     for _ in range(_PATTERN_REACH):
         shares = np.minimum(3 * widen(shares.reshape(2 * _PATTERN_REACH + 1, -1)).ravel(), common)
     order = np.argsort(-shares, kind="stable")
-    kernels.spread(rows, columns, heights, np.array([dy[order], dx[order], shares[order]], np.float32), 0.02, out)
-    return out
+    pattern = np.array([dy[order], dx[order], shares[order] / 2], np.float32)
+    kernels.spread(rows, columns, heights, pattern, 0.01, error)
 
 
-def _bin_error(maps: Maps, light: Image, height: Image, noise: float) -> Image:
+def _above(image: Image, floor: float | np.float32, out: Image | None = None) -> Image:
+    """What exceeds the floor."""
+    out = np.subtract(image, np.float32(floor), out=out)
+    return np.maximum(out, 0, out=out)
+
+
+def _bin_error(maps: Maps, level: Image, light: Image, height: Image, noise: float) -> Image:
     """The scatter that sources add to the residuals, as multiples of the light nearby that are measured on them."""
-    per_pixel = np.sqrt(1 + np.maximum(maps.level, 0) * np.float32(maps.shot)) / BIN
-    excess = np.maximum(np.abs(maps.residual) - np.float32(3 * noise), 0) * per_pixel
-    spread = np.maximum(maps.spread - np.float32(2 * middle(sample(maps.spread, maps.valid))), 0)
-    terms = [light, np.minimum(spread, widen(height)), smooth(height, gaussian(0.7))]
+    spread = maps.scene("SPREAD")
+    np.minimum(_above(spread, 2 * middle(sample(spread, maps.valid)), spread), widen(height), out=spread)
+    terms: list[Array] = [light.copy(), spread, smooth(height, gaussian(0.7))]
     chosen = [np.flatnonzero((term > 0.5) & maps.valid) for term in terms]
     places = np.concatenate([each[:: each.size // _FIT_BINS + 1] for each in chosen])
-    measured = np.square([noise * per_pixel.take(places), *(term.take(places) for term in terms)], dtype=np.float32)
-    factors = fit_variance((maps.residual * per_pixel).take(places), measured, _START).clip(0, _MOST)
-    fitted = np.sqrt(sum(factor * np.square(term) for factor, term in zip(factors[1:], terms, strict=True)))
-    return np.maximum(fitted, _like_other_stars(maps, height, excess) / 2)
+    per_pixel = _per_pixel(level.take(places), maps.shot)
+    measured = np.square([noise * per_pixel, *(term.take(places) for term in terms)], dtype=np.float32)
+    factors = fit_variance(maps.residual.take(places) * per_pixel, measured, _START).clip(0, _MOST)
+    for factor, term in zip(factors[1:], terms, strict=True):
+        np.multiply(np.square(term, out=term), factor, out=term)
+    error = terms.pop(0)
+    while terms:
+        error += terms.pop(0)
+    _like_other_stars(maps, level, height, noise, np.sqrt(error, out=error))
+    return error
+
+
+def _height(maps: Maps, level: Image, peak: Image, sky: np.float32, floor: float) -> Image:
+    lowest = level.copy()
+    lowest[maps.depth <= 0] = np.inf
+    lowest = widen(lowest, 3, least=True)
+    return _above(np.subtract(peak, np.maximum(lowest, sky, out=lowest), out=lowest), floor, lowest)
+
+
+def _allowance(maps: Maps, level: Image, height: Image, sky: np.float32, noise: float) -> Image:
+    light = _above(level, sky + np.float32(0.3))
+    allowance = _bin_error(maps, level, light, height, max(noise, 0.5))
+    allowance *= _ALLOWED
+    allowance += np.multiply(light, _PHOTOMETRY, out=light)
+    # Against one frame a star may do what it does nowhere else, and a wrong mask would leave no data.
+    unmeasured = (height > 0) & widen((maps.depth <= 2) | (np.abs(maps.residual, out=light) > _OFF_SCALE))
+    if unmeasured.any():
+        nearby = smooth(np.multiply(height, unmeasured, out=light), gaussian(1.2))
+        np.maximum(allowance, np.multiply(nearby, _UNMEASURED, out=nearby), out=allowance)
+    return allowance
 
 
 def find_starlight(maps: Maps, noise: float, scale: float) -> Starlight:
     """`noise` is the real scatter of `maps.residual`, and `scale` the side of a pixel of the maps on the frame."""
-    sky = np.float32(middle(sample(maps.level, maps.valid)))
-    floor = middle(sample(maps.peak, maps.valid) - sample(maps.level, maps.valid))
+    level, peak = maps.scene("LEVEL"), maps.scene("PEAK")
+    sky = np.float32(middle(sample(level, maps.valid)))
     most = _HIGHEST_OF_BIN * _MEDIAN_NOISE / max(middle(sample(maps.depth, maps.valid)), 1) ** 0.5
-    height = maps.peak - np.maximum(widen(np.where(maps.depth > 0, maps.level, np.inf), 3, np.minimum), sky)
-    height = np.maximum(height - np.float32(2 * min(floor, most)), 0)
-    light = np.maximum(maps.level - (sky + np.float32(0.3)), 0)
-    allowance = _ALLOWED * _bin_error(maps, light, height, max(noise, 0.5)) + _PHOTOMETRY * light
-    saturated = maps.peak > _NEAR_SATURATION * maps.saturation
-    allowance = np.maximum(allowance, smooth(saturated * maps.peak, gaussian(0.6)))
-    # Against one frame a star may do what it does nowhere else, and a wrong mask would leave no data.
-    unmeasured = (height > 0) & widen((maps.depth <= 2) | (np.abs(maps.residual) > _OFF_SCALE))
-    if unmeasured.any():
-        allowance = np.maximum(allowance, _UNMEASURED * smooth(height * unmeasured, gaussian(1.2)))
+    floor = min(middle(sample(peak, maps.valid) - sample(level, maps.valid)), most)
+    height = _height(maps, level, peak, sky, 2 * floor)
+    allowance, saturated = _allowance(maps, level, height, sky, noise), peak > _NEAR_SATURATION * maps.saturation
+    if saturated.any():
+        np.maximum(allowance, smooth(saturated * peak, gaussian(0.6)), out=allowance)
     # Large output pixels dilute a star, and a table may overstate the noise.
-    sharper = _SHARPER * max(scale / 1.5, 1) ** 2 / min(max(noise / 0.7, 1e-6), 1)
-    faint = np.maximum(maps.peak - np.float32(sky + min(floor, most)), 0) * np.float32(sharper)
-    starlit = widen((faint > _STARLIT) | (maps.level < sky - 1) | (maps.depth < 2))
+    faint = _above(peak, sky + floor, peak)
+    faint *= np.float32(_SHARPER * max(scale / 1.5, 1) ** 2 / min(max(noise / 0.7, 1e-6), 1))
+    starlit = widen((faint > _STARLIT) | (level < sky - 1) | (maps.depth < 2))
     starlit[[0, -1]] = starlit[:, [0, -1]] = True  # A star may lie just beyond the maps.
-    faint += PIXEL_OVER_BIN * allowance
-    error = min(floor, most) / _HIGHEST_OF_BIN
-    return Starlight(height, allowance, starlit | (faint > _STARLIT), faint, error, widen(saturated))
+    faint += np.multiply(allowance, PIXEL_OVER_BIN, out=level)
+    return Starlight(height, allowance, starlit | (faint > _STARLIT), faint, floor / _HIGHEST_OF_BIN, widen(saturated))
 
 
 def _noise(outliers: Outliers, shot: float) -> Array:

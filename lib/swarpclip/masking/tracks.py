@@ -9,7 +9,7 @@ import numpy as np
 from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.masking import lines
 from swarpclip.masking.lines import Line
-from swarpclip.masking.maps import Field, gaussian, middle, sample, scatter, smooth
+from swarpclip.masking.maps import Field, gaussian, middle, sample, scatter, smooth, turned
 
 _SIGNIFICANT = {1: 6.3, -1: 7.0}  # Noise gives lines of up to 6 sigma, and a bright track leaves dark echoes.
 _CLIP = 4.0  # No single bin counts for more sigma than this.
@@ -46,7 +46,7 @@ class Track:
         return np.linspace(*self.ends, math.ceil(self.length / spacing) + 1).T
 
 
-def _turned(image: Array, transposed: bool) -> Array:
+def _seen(image: Array, transposed: bool) -> Array:
     return image.T if transposed else image
 
 
@@ -100,7 +100,7 @@ def _cross_section(residual: Image, weight: Image, line: Line) -> tuple[float, f
 
 
 class _TrackSearch:
-    """Its `signal` is the weighted residual without what is broader than a track; what has been tried has no weight."""
+    """`views` hold the weighted residual without what is broader than a track, and its weight: 0 where it was tried."""
 
     def __init__(self, field: Field, is_echo: EchoTest, *, grow: bool, calibrate: bool) -> None:
         self.field, self.is_echo, self.grow, self.weight = field, is_echo, grow, field.weight.copy()
@@ -109,21 +109,22 @@ class _TrackSearch:
 
     def refresh(self) -> None:
         residual, weight = self.field.residual, self.field.weight
-        broad = smooth(weight * np.clip(residual, -3 * _CLIP, 3 * _CLIP), _BACKGROUND)
-        self.signal = self.weight * np.clip(residual - broad / (smooth(weight, _BACKGROUND) + 0.01), -_CLIP, _CLIP)
-        self.views = {False: (self.signal, self.weight), True: (self.signal.T.copy(), self.weight.T.copy())}
+        self.views: dict[bool, tuple[Image, Image]] = {}
+        signal = np.clip(residual, -3 * _CLIP, 3 * _CLIP)
+        signal, cover = smooth(np.multiply(signal, weight, out=signal), _BACKGROUND), smooth(weight, _BACKGROUND)
+        signal /= np.add(cover, 0.01, out=cover)
+        del cover
+        np.subtract(residual, signal, out=signal).clip(-_CLIP, _CLIP, out=signal)
+        signal *= self.weight
+        self.views = {False: (signal, self.weight), True: (turned(signal), turned(self.weight))}
 
     def candidates(self) -> list[tuple[float, bool, Line]]:
         if self.calibrate:
-            smoothed = sample(smooth(self.signal, _ACROSS), self.weight > 0.9) / np.square(_ACROSS).sum()
+            smoothed = sample(smooth(self.views[False][0], _ACROSS), self.weight > 0.9) / np.square(_ACROSS).sum()
             self.noise = max(scatter(smoothed), 1)
         found = []
         for transposed, (signal, _) in self.views.items():
-            across = 2 * signal
-            across[:, 1:] += signal[:, :-1]
-            across[:, :-1] += signal[:, 1:]
-            across *= 1 / (math.sqrt(6) * self.noise)
-            found += [(score, transposed, line) for score, line in lines.candidates(across)]
+            found += [(score, transposed, line) for score, line in lines.candidates(signal, self.noise)]
         return sorted(found, key=lambda each: -each[0])[:_MOST_CANDIDATES]
 
     def _bins(self, line: Line, side: float, transposed: bool) -> tuple[Integers, Integers]:
@@ -133,18 +134,18 @@ class _TrackSearch:
     def _dismiss(self, bins: tuple[Integers, Integers]) -> None:
         for transposed, view in self.views.items():
             for image in view:
-                _turned(image, transposed)[bins] = 0
+                _seen(image, transposed)[bins] = 0
 
     def _measured(self, line: Line, transposed: bool) -> Track | None:
         field, view = self.field, self.views[transposed]
         nsigma, length = lines.significance(*view, line) / self.noise, (line.end - line.first) * line.stretch
         if nsigma < _SIGNIFICANT[line.sign] or length < max(lines.SHORTEST, 8 * line.reach):
             return None
-        section = _cross_section(_turned(field.residual, transposed), _turned(field.weight, transposed), line)
+        section = _cross_section(_seen(field.residual, transposed), _seen(field.weight, transposed), line)
         if section is None or section[1] > min(_WIDEST, length / 12) or not _is_even(lines.row_sums(*view, line)):
             return None
         (peak, fwhm, wings), core = section, self._bins(line, max(line.reach / 2, 0.5), transposed)
-        doubt = field.allowance[core] + field.sky_doubt[core] * (fwhm > 2)
+        doubt = field.allowance[core] + field.doubt_at(*core) * (fwhm > 2)
         if np.average(doubt, weights=field.weight[core] + 1e-6) >= 0.5 * peak or self.is_echo(field.weight, *core):
             return None
         widths = math.sqrt(2 * math.log(max(peak * field.sigma / _WINGS, 8))) if self.grow else 2.0

@@ -17,7 +17,7 @@ _ROUGHLY = 0.2  # Pixels of the frame, by which the way to its bins may err.
 
 @dataclass(frozen=True)
 class Warp:
-    """`scale` is the side of an output pixel in frame pixels; `mapping` is `exact`, or a lattice that stands for it.
+    """`scale` is the side of an output pixel in frame pixels.
 
     A bin of the frame's maps joins `joined` x `joined` of the table's, from the first one of the box.
     """
@@ -26,8 +26,13 @@ class Warp:
     box: Box
     shape: tuple[int, int]
     scale: float
-    mapping: PixelMap
     joined: int = 1
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def mapping(self) -> PixelMap:
+        """`exact`, or a lattice that stands for it."""
+        return pixel_map(self.exact, self.box, self.shape, _TOLERANCE)
 
     @property
     def side(self) -> float:
@@ -90,4 +95,4 @@ def make_warp(exact: Exact, box: Box, shape: tuple[int, int]) -> Warp:
     Noise is independent only from one of the frame's pixels to the next, so the bins of a finer grid are joined.
     """
     scale = scale_of(exact, shape)
-    return Warp(exact, box, shape, scale, pixel_map(exact, box, shape, _TOLERANCE), max(int(1 / scale + 0.4), 1))
+    return Warp(exact, box, shape, scale, max(int(1 / scale + 0.4), 1))

@@ -1,11 +1,12 @@
 """Files of masks and masked weights, with one HDU for each of an exposure's."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, BinaryIO
+from dataclasses import dataclass
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box
+from swarpclip.arrays import Array, Box, Integers, Mask
 from swarpclip.formats.fits.bintable import padding
 from swarpclip.formats.fits.cards import Card
 from swarpclip.formats.fits.hdus import Hdu
@@ -13,6 +14,38 @@ from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.names import PRODUCT_KEY
 
 _STRIP = 1 << 20  # Pixels.
+
+
+@dataclass(frozen=True)
+class MaskBits:
+    """The masked pixels of a frame, a bit each in rows of whole bytes: the bytes that are not 0, and their places."""
+
+    shape: tuple[int, int]
+    places: Integers
+    values: Array
+
+    @classmethod
+    def of(cls, masked: Array) -> Self:
+        packed = np.packbits(masked, axis=1)
+        places = np.flatnonzero(packed != 0)
+        return cls(masked.shape, places.astype(np.min_scalar_type(packed.size)), packed.take(places))
+
+    @property
+    def count(self) -> int:
+        return int(np.bitwise_count(self.values).sum(dtype=int))
+
+    def kept(self) -> Array:
+        """All rows, with the bits set where the frame is kept."""
+        packed = np.full((self.shape[0], -(-self.shape[1] // 8)), 255, np.uint8)
+        packed.reshape(-1)[self.places] = ~self.values
+        return packed
+
+    def blocks(self) -> Mask:
+        """Which squares of 8 x 8 pixels hold a masked one."""
+        found = np.zeros([-(-size // 8) for size in self.shape], bool)
+        rows, columns = np.divmod(self.places.astype(int), found.shape[1])
+        found[rows // 8, columns] = True
+        return found
 
 
 def write_hdu(

@@ -1,9 +1,10 @@
 """Read the outlier table (man/swarp-clip-table.5): its description at once, its rows and maps frame by frame."""
 
 import functools
+import itertools
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,8 @@ from swarpclip.arrays import Array, Box
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits import cards, damage, pixels
 from swarpclip.formats.fits.bintable import read_rows, row_type
-from swarpclip.formats.fits.hdus import Hdu, Plane, scan
+from swarpclip.formats.fits.checksums import Summed, folded
+from swarpclip.formats.fits.hdus import Hdu, Plane, scan, stated_sum
 from swarpclip.formats.fits.storage import opened
 from swarpclip.formats.suite import references
 from swarpclip.formats.suite.outliers import (
@@ -42,6 +44,8 @@ _FRAME_COLUMNS |= dict.fromkeys(("MAPSTART", "WHDU", "MHDU"), "iu")
 _FRAME_COLUMNS |= dict.fromkeys(("SIGMA", "GAIN", "SATURATE", "WTHRESH"), "f")
 _WEIGHT_TYPES = ("NONE", "MAP_WEIGHT", "MAP_VARIANCE", "MAP_RMS")
 _AGAIN = "write the table again with swarp-clip"
+
+Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # `map`, or that of an engine.
 
 
 @dataclass(frozen=True)
@@ -176,24 +180,41 @@ def _maps(hdus: dict[str, Hdu], layout: SceneLayout, frames: list[FrameRecord], 
     return planes
 
 
-def _spans(file: TableFile, count: int, grid: Box) -> list[range]:
+def _frames_among(file: TableFile, count: int, grid: Box, span: range) -> Array:
+    """Check some rows. Returns the frames that they name, and for each its first row and the one after its last."""
+    (chunk,) = file.chunks(span)
+    frame, x, y = (chunk[name].astype(chunk.dtype[name].newbyteorder("=")) for name in ("FRAME", "X", "Y"))
+    if frame.min() < 0 or frame.max() >= count:
+        raise SwarpClipError(f"{file.name}: OUTLIERS names a frame that is not in FRAMES; {_AGAIN}")
+    if min(x.min(), y.min()) < 1 or x.max() > grid.x1 or y.max() > grid.y1 or np.isnan(chunk["NSIGMA"]).any():
+        raise SwarpClipError(f"{file.name}: OUTLIERS has a row off the grid or without a value; {_AGAIN}")
+    edges = np.flatnonzero(np.concatenate([[True], frame[1:] != frame[:-1], [True]]))
+    named, first = np.unique(runs := frame[edges[:-1]].astype(int), return_index=True)
+    last = runs.size - np.unique(runs[::-1], return_index=True)[1]
+    return np.array([named, span.start + edges[first], span.start + edges[last]])
+
+
+def _spans(file: TableFile, count: int, grid: Box, spread: Spread) -> list[range]:
     """Check the rows and find each frame's, so that a table whose rows were filtered or sorted still works."""
-    first, end, position = np.full(count, file.outliers.axes[1]), np.zeros(count, int), 0
-    for chunk in file.chunks(range(file.outliers.axes[1])):
-        frame, x, y = (chunk[name].astype(np.int64) for name in ("FRAME", "X", "Y"))
-        if frame.min() < 0 or frame.max() >= count:
-            raise SwarpClipError(f"{file.name}: OUTLIERS names a frame that is not in FRAMES; {_AGAIN}")
-        if min(x.min(), y.min()) < 1 or x.max() > grid.x1 or y.max() > grid.y1 or np.isnan(chunk["NSIGMA"]).any():
-            raise SwarpClipError(f"{file.name}: OUTLIERS has a row off the grid or without a value; {_AGAIN}")
-        starts = np.flatnonzero(np.diff(frame, prepend=-1))
-        np.minimum.at(first, frame[starts], position + starts)
-        np.maximum.at(end, frame[starts], position + np.append(starts[1:], len(chunk)))
-        position += len(chunk)
+    rows = range(file.outliers.axes[1])
+    first, end, chunks = (
+        np.full(count, len(rows)),
+        np.zeros(count, int),
+        (rows[at : at + _CHUNK] for at in rows[::_CHUNK]),
+    )
+    for named, starts, ends in spread(functools.partial(_frames_among, file, count, grid), chunks):
+        first[named], end[named] = np.minimum(first[named], starts), ends
     return [range(a, max(a, b)) for a, b in zip(first.tolist(), end.tolist(), strict=True)]
 
 
-def read_table(path: str, *, fresh: bool = False) -> Table:
-    """Describe and check a table. One that is `fresh` from this process is taken at its word."""
+def _sums_agree(path: str, hdus: Sequence[Hdu], spread: Spread) -> bool:
+    stated = [Summed(path, hdu.offset, cards.padded(hdu.size), n) for hdu in hdus if (n := stated_sum(hdu.header))]
+    sums = spread(Summed.read_back, [span for each in stated for span in each.spans()])
+    return all([folded(sum(itertools.islice(sums, len(each.spans())))) == each.total for each in stated])  # noqa: C419
+
+
+def read_table(path: str, spread: Spread = map, *, fresh: bool = False) -> Table:
+    """Describe a table, and check it in parts that `spread` may share out, unless it is `fresh` from this process."""
     found, absolute = scan(path), os.path.join(os.getcwd(), path)
     hdus = {hdu.name: hdu for hdu in reversed(found)}
     with blaming(path), opened(path) as content:
@@ -214,6 +235,6 @@ def read_table(path: str, *, fresh: bool = False) -> Table:
         spans = [range(first, first + count) for first, count in rows[["FIRSTROW", "NROWS"]].tolist()]
         return Table(file, settings, frames, spans, starts, fresh)
     remarks = Remarks()
-    damage.remark_on_file(path, found, remarks, sums=True)
+    damage.remark_on_file(path, found, remarks, sums=not _sums_agree(absolute, found, spread))
     remarks.report()
-    return Table(file, settings, frames, _spans(file, len(frames), grid), starts)
+    return Table(file, settings, frames, _spans(file, len(frames), grid, spread), starts)

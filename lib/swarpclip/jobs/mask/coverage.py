@@ -1,5 +1,7 @@
 """How much of the stack is two frames deep, and how much of it the masks leave with no frame at all."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from swarpclip.arrays import Array, Integers
@@ -23,14 +25,14 @@ class Losses:
     """Counts the frames that are masked in each bin, in blocks that exist only where something is."""
 
     def __init__(self) -> None:
-        self._blocks: dict[int, Array] = {}
+        self._blocks = defaultdict[int, Array](lambda: np.zeros(_BLOCK, np.uint16))
         self.emptied_pixels = 0
 
     def add(self, bins: Integers, depths: Integers) -> None:
         """One frame's masked bins, by their rising flat index in the binned grid, and the frames with data in each."""
         starts = np.flatnonzero(np.diff(bins // _BLOCK, prepend=-1)).tolist()
         for start, end in zip(starts, [*starts[1:], len(bins)], strict=False):
-            counts = self._blocks.setdefault(int(bins[start]) // _BLOCK, np.zeros(_BLOCK, np.uint16))
+            counts = self._blocks[int(bins[start]) // _BLOCK]
             places = bins[start:end] % _BLOCK
             counts[places] += 1
             self.emptied_pixels += BIN**2 * int(np.count_nonzero(counts[places] == depths[start:end]))

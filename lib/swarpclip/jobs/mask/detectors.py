@@ -7,18 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from swarpclip.arrays import Box, Image, Integers
-from swarpclip.formats.suite.outlier_reader import TableFile
+from swarpclip.arrays import Box, Image, Integers, Mask
+from swarpclip.formats.suite.outlier_reader import Spread, TableFile
+from swarpclip.frames.reader import FrameReader
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.jobs.mask.looks import Look
+from swarpclip.kernels import pictures as kernels
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.maps import middle, sample, scatter, widen
 from swarpclip.masking.pixels.defects import NO_DEFECTS, Defects, find_defects
-from swarpclip.masking.pixels.picture import flatten
+from swarpclip.masking.pixels.picture import Picture, flatten
+from swarpclip.masking.pixels.stores import BlockStore
 from swarpclip.masking.residuals import decode
 from swarpclip.masking.warp import Warp, make_warp
-from swarpclip.stacking import combine
 from swarpclip.workspace import work_array
 
 FEWEST = 3  # Frames of a detector.
@@ -52,54 +54,63 @@ def _scale(look: Look) -> tuple[float, float]:
     return middle(rows[np.isfinite(rows)]), scatter(steps) / 2**0.5 or 1.0
 
 
-def _median(looks: Sequence[Look]) -> tuple[Image, Image]:
-    """Of the frames on their own pixels, in units of their noise; and its weight, which is 0 where few have data.
+def _median_of(layers: Sequence[tuple[FrameReader, float, float]], strip: Box) -> tuple[Image, Mask]:
+    """Of frames with these levels and noises, in units of the noise; and where enough of them have data.
 
     A missing pixel counts as sky, or else two frames' stars could make a spike there.
     """
-    whole, scales = Box.of_shape(looks[0].record.shape), [_scale(look) for look in looks]
-    median, weight = work_array("whole frame", (2, whole.height, whole_lanes(whole.width)))
-    for strip in whole.tiles(whole.width, max(_STRIP // whole.width, 1)):
-        values, ones = work_array("detector layers", (2, len(looks), strip.height, median.shape[1]))
-        present = np.zeros(values.shape[1:], np.float32)
-        for layer, look, (level, noise) in zip(values, looks, scales, strict=True):
-            pixels, usable, _ = replace(look.reader, weight=None, weight_type="NONE", mask=None, flags=None).read(strip)
-            present += usable
-            usable *= np.float32(1 / noise)
-            np.multiply(np.subtract(pixels, np.float32(level), out=pixels), usable, out=layer)
-        ones.fill(1)
-        median[strip.y0 : strip.y1], weight[strip.y0 : strip.y1] = combine.median(values, ones).image, present >= FEWEST
-    median[:, whole.width :] = weight[:, whole.width :] = 0
-    return median, weight
+    shape, upper = (strip.height, whole_lanes(strip.width)), len(layers) // 2
+    lowest, present = work_array("detector layers", (upper + 1, *shape)), work_array("detector depth", shape)
+    for count, (reader, level, noise) in enumerate(layers):
+        kernels.insert(*reader.read(strip)[:2], float(level), 1 / noise, count, lowest, present)
+    return lowest[upper].copy() if len(layers) % 2 else 0.5 * (lowest[upper - 1] + lowest[upper]), present >= FEWEST
 
 
-def _in_table(
-    file: TableFile, looks: Sequence[Look], warps: Sequence[Warp], x: Integers, y: Integers
-) -> tuple[Image, Image]:
-    light, excess = np.empty((2, x.size, len(looks)), np.float32)
-    for column, (look, warp) in enumerate(zip(looks, warps, strict=True)) if x.size else ():
-        (sigma, gain, _), bins = look.record.photometry, warp.unjoined.bins_of(x, y)
-        peak, level = (file.scene_map(name, look.record.bins) for name in ("PEAK", "LEVEL"))
-        peak, level = (
-            (a.take(bins) - middle(sample(b, b != 0))) / (sigma or 1) for a, b in ((widen(peak), peak), (level, level))
-        )
-        level = np.maximum(level, 0)
-        noise = np.sqrt(1 + (level / (gain * sigma) if gain * sigma else 0)) / (BIN * max(warp.scale, 1))
-        light[:, column] = np.maximum(peak, 0) * max(warp.scale / 1.5, 1) ** 2
-        excess[:, column] = decode(file.codes(look.start, look.record.bins).take(bins)) * noise - _WING_ERROR * level
-    few = (len(looks) - 1) // 4
-    return np.sort(light, axis=1)[:, -1 - few], np.sort(excess, axis=1)[:, few]
+def _median(looks: Sequence[Look], spread: Spread) -> Picture | None:
+    """Of the frames on their own pixels."""
+    whole = Box.of_shape(looks[0].record.shape)
+    readers = (replace(look.reader, weight=None, weight_type="NONE", mask=None, flags=None) for look in looks)
+    layers = [(reader, level, noise) for reader, (level, noise) in zip(readers, spread(_scale, looks), strict=True)]
+    median = np.empty((whole.height, whole_lanes(whole.width)), np.float32)
+    valid, strips = np.empty(median.shape, bool), list(whole.tiles(whole.width, max(_STRIP // whole.width, 1)))
+    for strip, made in zip(strips, spread(functools.partial(_median_of, layers), strips), strict=True):
+        median[strip.y0 : strip.y1], valid[strip.y0 : strip.y1] = made
+
+    def read(box: Box) -> tuple[Image, Image]:
+        values, weights = work_array("detector median", (2, box.height, whole_lanes(box.width)))
+        part = np.s_[box.y0 : box.y1, box.x0 : box.x0 + values.shape[1]]
+        values[:], weights[:] = median[part], valid[part]
+        return values, weights
+
+    return flatten(BlockStore(read, whole.shape))
 
 
-def detector_defects(file: TableFile, looks: Sequence[Look]) -> Defects:
-    """Of some frames of one detector."""
-    shape, warps = (
-        looks[0].record.shape,
-        [make_warp(look.exact, look.record.footprint, look.record.shape) for look in looks],
+def _in_maps(file: TableFile, x: Integers, y: Integers, frame: tuple[Look, Warp]) -> Image:
+    """One frame's share of what `defects.InTable` gives."""
+    look, warp = frame
+    (sigma, gain, _), bins = look.record.photometry, warp.unjoined.bins_of(x, y)
+    peak, level = (file.scene_map(name, look.record.bins) for name in ("PEAK", "LEVEL"))
+    peak, level = (
+        (a.take(bins) - middle(sample(b, b != 0))) / (sigma or 1) for a, b in ((widen(peak), peak), (level, level))
     )
+    level = np.maximum(level, 0)
+    noise = np.sqrt(1 + (level / (gain * sigma) if gain * sigma else 0)) / (BIN * max(warp.scale, 1))
+    excess = decode(file.codes(look.start, look.record.bins).take(bins)) * noise - _WING_ERROR * level
+    return np.array([np.maximum(peak, 0) * max(warp.scale / 1.5, 1) ** 2, excess], np.float32)
+
+
+def detector_defects(file: TableFile, looks: Sequence[Look], spread: Spread = map) -> Defects:
+    """Of some frames of one detector. `spread` may share out the work on strips and on frames."""
+    shape, few = looks[0].record.shape, (len(looks) - 1) // 4
+    warps = [make_warp(look.exact, look.record.footprint, shape) for look in looks]
+
+    def in_table(x: Integers, y: Integers) -> tuple[Image, Image]:
+        if not x.size:
+            return np.empty(0, np.float32), np.empty(0, np.float32)
+        found = np.sort(list(spread(functools.partial(_in_maps, file, x, y), zip(looks, warps, strict=True))), axis=0)
+        return found[-1 - few, 0], found[few, 1]
+
     x, y = np.array(centre_of(shape))[:, None]
     places = np.hstack([warps[0].exact.at(*warp.exact.back(x, y)) for warp in warps])
-    fwhm = middle(np.array([look.fwhm for look in looks]))
-    in_table = functools.partial(_in_table, file, looks, warps)
-    median = flatten(*_median(looks), shape[1])
+    fwhm, median = middle(np.array([look.fwhm for look in looks])), _median(looks, spread)
     return find_defects(median, np.nan_to_num(places, nan=1e9), fwhm, in_table) if median else NO_DEFECTS

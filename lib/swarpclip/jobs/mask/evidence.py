@@ -20,6 +20,7 @@ from swarpclip.masking.keeping import Spared
 from swarpclip.masking.maps import Maps, joined
 from swarpclip.masking.method import MaskMethod
 from swarpclip.masking.pixels.picture import flatten
+from swarpclip.masking.pixels.stores import store_for
 from swarpclip.masking.residuals import decode
 from swarpclip.masking.warp import Warp
 
@@ -58,9 +59,12 @@ class FrameTask:
 
 
 @np.errstate(all="ignore")
-def _in_sigma(values: Array, task: FrameTask) -> Image:
-    scaled = values * np.float32(min(1 / (task.record.photometry.sigma or 1), 1e38))
-    return np.fmin(np.fmax(scaled, -_BRIGHTEST), _BRIGHTEST, dtype=np.float32)
+def _in_sigma(values: Image, task: FrameTask) -> Image:
+    """In place."""
+    values *= np.float32(min(1 / (task.record.photometry.sigma or 1), 1e38))
+    if not -_BRIGHTEST <= values.min(initial=0) <= values.max(initial=0) <= _BRIGHTEST:
+        np.fmin(np.fmax(values, -_BRIGHTEST, out=values), _BRIGHTEST, out=values)
+    return values
 
 
 def read_outliers(task: FrameTask, warp: Warp) -> Outliers:
@@ -84,7 +88,7 @@ def read_outliers(task: FrameTask, warp: Warp) -> Outliers:
             offset=(x - nearest_x + 1j * (y - nearest_y)).astype(np.complex64),
             bin=down.astype(np.int64) * warp.bin_shape[1] + across,
             nsigma=np.clip(rows["NSIGMA"], -_BRIGHTEST, _BRIGHTEST),
-            median=_in_sigma(rows.get("MEDIAN", np.zeros(count)), task),
+            median=_in_sigma(rows.get("MEDIAN", np.zeros(count, np.float32)), task),
             depth=rows.get("DEPTH", np.full(count, 3)),
         )
     doubtful = task.method.brighter_only & (outliers.depth == 2) & (outliers.nsigma < 0)
@@ -93,7 +97,11 @@ def read_outliers(task: FrameTask, warp: Warp) -> Outliers:
 
 def _rivals(task: FrameTask, rows: Integers, columns: Integers) -> Image:
     y, x, others, found = rows + task.record.bins.y0, columns + task.record.bins.x0, task.neighbours, []
-    for edges, start, sigma in zip(others.bins.tolist(), others.starts.tolist(), others.sigmas.tolist(), strict=True):
+    x0, y0, x1, y1 = others.bins.T
+    near = np.flatnonzero((x0 <= x.max()) & (x1 > x.min()) & (y0 <= y.max()) & (y1 > y.min())) if y.size else y
+    for edges, start, sigma in zip(
+        *(each[near].tolist() for each in (others.bins, others.starts, others.sigmas)), strict=True
+    ):
         box = Box(*edges)
         inside = np.flatnonzero((x >= box.x0) & (x < box.x1) & (y >= box.y0) & (y < box.y1))
         if inside.size:
@@ -109,14 +117,10 @@ def _rivals(task: FrameTask, rows: Integers, columns: Integers) -> Image:
 
 def read_maps(task: FrameTask, codes: Array, depth: Array, warp: Warp) -> Maps:
     sigma, gain, _ = task.record.photometry
-    planes = (task.file.scene_map(name, task.record.bins) for name in ("LEVEL", "PEAK", "SPREAD"))
-    level, peak, spread = (_in_sigma(plane, task) for plane in planes)
     maps = Maps(
         residual=decode(codes),
         valid=codes != BLANK,
-        level=level,
-        peak=peak,
-        spread=spread,
+        scene=lambda name: _in_sigma(task.file.scene_map(name, task.record.bins), task),
         depth=depth,
         shot=min(1 / (gain * sigma), _BRIGHTEST) if gain * sigma else 0.0,
         saturation=min(task.neighbours.saturation / sigma if sigma else math.inf, 2 * _BRIGHTEST),
@@ -127,10 +131,10 @@ def read_maps(task: FrameTask, codes: Array, depth: Array, warp: Warp) -> Maps:
 
 def read_pixels(company: Company, warp: Warp) -> OwnPixels | None:
     """None for a frame without a usable pixel."""
-    own, (values, weights, saturated) = company.own, company.own.read_whole()
-    if (picture := flatten(values, weights, own.record.shape[1])) is None:
+    own = company.own
+    if (picture := flatten(store_for(lambda box: own.reader.read(box)[:2], own.record.shape), own.ceiling)) is None:
         return None
     alike, fainter = (
         [FrameWitness(warp.exact.target, look) for look in each] for each in (company.alike, company.fainter)
     )
-    return OwnPixels(picture, saturated, own.fwhm, own.defects, alike, fainter)
+    return OwnPixels(picture, own.fwhm, own.defects, alike, fainter)

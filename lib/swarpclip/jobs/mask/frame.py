@@ -7,6 +7,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box, Integers, Mask
 from swarpclip.formats.fits import pixels
+from swarpclip.formats.suite.masks import MaskBits
 from swarpclip.jobs.mask import views
 from swarpclip.jobs.mask.evidence import FrameTask, read_maps, read_outliers, read_pixels
 from swarpclip.jobs.mask.placing import read_warp
@@ -23,10 +24,9 @@ from swarpclip.masking.warp import Warp
 
 @dataclass(frozen=True)
 class FrameMask:
-    """`kept` has each row's bits packed; `lost` are the arguments of `Losses.add`."""
+    """`lost` are the arguments of `Losses.add`."""
 
-    kept: Array
-    masked: int = 0
+    bits: MaskBits
     lost: tuple[Integers, Integers] | None = None
     tracks: int = 0
     diffuse: int = 0
@@ -36,10 +36,9 @@ class FrameMask:
     starlike: views.Starlike | None = None
 
 
-def _near_masks(kept: Array, warp: Warp, shape: tuple[int, ...], taps: int) -> Mask:
+def _near_masks(bits: MaskBits, warp: Warp, shape: tuple[int, ...], taps: int) -> Mask:
     """The bins that may meet a masked pixel, found cheaply in cells of 4 x 4 bins and blocks of 8 x 8 pixels."""
-    blocks = np.minimum.reduceat(kept, range(0, len(kept), 8)) != 255
-    blocks = widen(blocks, math.ceil((2.2 * BIN * warp.scale + taps / 2 + 1) / 8))
+    blocks = widen(bits.blocks(), math.ceil((2.2 * BIN * warp.scale + taps / 2 + 1) / 8))
     rows, columns = np.mgrid[1.5 : shape[0] + 1.5 : 4, 1.5 : shape[1] + 1.5 : 4]
     x, y = np.nan_to_num(warp.of_bins(columns.ravel(), rows.ravel()) / 8)
     near = blocks[y.clip(0, blocks.shape[0] - 1).astype(int), x.clip(0, blocks.shape[1] - 1).astype(int)]
@@ -47,10 +46,10 @@ def _near_masks(kept: Array, warp: Warp, shape: tuple[int, ...], taps: int) -> M
 
 
 def _lost(
-    task: FrameTask, canvas: Array, kept: Array, warp: Warp, codes: Array, depth: Array
+    task: FrameTask, canvas: Array, bits: MaskBits, warp: Warp, codes: Array, depth: Array
 ) -> tuple[Integers, Integers]:
     bins, grid = task.record.bins, Box.of_shape(task.settings.grid_shape).binned(BIN)
-    near = _near_masks(kept, warp, codes.shape, task.settings.taps)
+    near = _near_masks(bits, warp, codes.shape, task.settings.taps)
     rows, columns = np.divmod(np.flatnonzero(near & ((codes != BLANK) | (depth == 1))), bins.width)
     hit = np.flatnonzero(touched(canvas, warp.of_bins(columns, rows), task.settings.taps))
     rows, columns = rows[hit], columns[hit]
@@ -61,7 +60,7 @@ def mask_frame(task: FrameTask) -> FrameMask:
     record, method, settings = task.record, task.method, task.settings
     canvas, maps = blank_canvas(record.shape), None
     if not record.footprint.area:
-        return FrameMask(~np.packbits(canvas, axis=1))
+        return FrameMask(MaskBits.of(canvas))
     warp = read_warp(task.file, settings, record)
     outliers = read_outliers(task, warp)
     if task.file.scene:
@@ -82,11 +81,10 @@ def mask_frame(task: FrameTask) -> FrameMask:
         zeros = pixels.read(task.image) == 0
         enclosed = ~widen(~widen(zeros, 2), 2)  # Interpolation never reaches these, so they were not examined.
         canvas[(zeros | enclosed) & (canvas == 0)] = Kind.COMPACT
-    kept = ~np.packbits(canvas, axis=1)
+    bits = MaskBits.of(canvas)
     return FrameMask(
-        kept=kept,
-        masked=int(np.count_nonzero(canvas)),
-        lost=_lost(task, canvas, kept, warp.unjoined, codes, depth) if task.file.scene else None,
+        bits=bits,
+        lost=_lost(task, canvas, bits, warp.unjoined, codes, depth) if task.file.scene else None,
         tracks=len(found.tracks),
         diffuse=found.diffuse,
         protected=found.protected,

@@ -6,29 +6,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Box, Image, Integers
+from swarpclip.arrays import Box, Image
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits import pixels
-from swarpclip.formats.fits.hdus import Plane, scan
+from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.suite.outlier_reader import TableFile
 from swarpclip.formats.suite.outliers import FrameRecord, TableSettings
-from swarpclip.frames.metadata import lenient_number, with_inherited
 from swarpclip.frames.reader import FrameReader
 from swarpclip.frames.weight_maps import bad_threshold, typical_value
 from swarpclip.geometry.lattice import Exact
-from swarpclip.jit.lanes import whole_lanes
-from swarpclip.jobs.mask.files import flags_of
+from swarpclip.jobs.mask.files import Labels, Scan, flags_of
 from swarpclip.jobs.mask.placing import exact_map
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.maps import middle, widen
 from swarpclip.masking.pixels import widths
 from swarpclip.masking.pixels.defects import NO_DEFECTS, Defects
-from swarpclip.workspace import work_array
 
 _STARS = 24
 _GUESSED_SATURATION = 50000.0  # The default of SATLEV_DEFAULT.
-_STRIP = 1 << 18  # Pixels.
-_DETECTOR_CARDS = "INSTRUME", "DETECTOR", "EXTNAME", "CCDNUM", "CCDNAME", "CCD-ID", "CHIPID", "CCDCHIP", "DET-ID"
 
 
 @dataclass(frozen=True)
@@ -49,26 +44,14 @@ class Look:
     def read(self, box: Box) -> Image:
         """A work array with NaN for bad and saturated pixels, in rows of whole lanes."""
         values, weights, _ = self.reader.read(box)
-        values[~((weights > 0) & (values < self.ceiling))] = np.nan
-        x, y = self.defects.within(box)
-        values[y - box.y0, x - box.x0] = np.nan
+        np.putmask(values, (weights <= 0) | (values >= self.ceiling), np.nan)
+        if self.defects.x.size:
+            x, y = self.defects.within(box)
+            values[y - box.y0, x - box.x0] = np.nan
         return values
 
-    def read_whole(self) -> tuple[Image, Image, Integers]:
-        """Work arrays of the values and weights, and the x and y of the saturated pixels."""
-        whole, saturated = Box.of_shape(self.record.shape), [np.empty((2, 0), int)]
-        values, weights = work_array("whole frame", (2, whole.height, whole_lanes(whole.width)))
-        for strip in whole.tiles(whole.width, _STRIP // whole.width + 1):
-            part, weights[strip.y0 : strip.y1], _ = self.reader.read(strip)
-            values[strip.y0 : strip.y1] = part
-            if self.ceiling < math.inf and part.max() >= self.ceiling:
-                y, x = np.nonzero(part[:, : whole.width] >= self.ceiling)
-                saturated.append(np.array([x, y + strip.y0]))
-        values[:, whole.width :] = weights[:, whole.width :] = 0
-        return values, weights, np.hstack(saturated)
 
-
-def _companion(path: str, hdu: int, layer: int, shape: tuple[int, int]) -> Plane | None:
+def _companion(path: str, hdu: int, layer: int, shape: tuple[int, int], scan: Scan) -> Plane | None:
     """Masks can be made without it, so one that has gone is no error."""
     with contextlib.suppress(SwarpClipError, IndexError):
         if path and (plane := scan(path)[hdu].plane) and plane.shape == shape:
@@ -76,13 +59,13 @@ def _companion(path: str, hdu: int, layer: int, shape: tuple[int, int]) -> Plane
     return None
 
 
-def plain_reader(record: FrameRecord, image: Plane) -> FrameReader:
+def plain_reader(record: FrameRecord, image: Plane, scan: Scan) -> FrameReader:
     """It finds the frame's companions, whose paths may be relative, so a worker cannot call it."""
-    mask = _companion(record.mask_path, record.mask_hdu, record.mask_layer, record.shape)
-    weight = _companion(record.weight_path, record.weight_hdu, record.weight_layer, record.shape)
+    mask = _companion(record.mask_path, record.mask_hdu, record.mask_layer, record.shape, scan)
+    weight = _companion(record.weight_path, record.weight_hdu, record.weight_layer, record.shape, scan)
     flags = None
     with contextlib.suppress(SwarpClipError):  # Like the others, they may be gone since the stack.
-        flags = flags_of(record)
+        flags = flags_of(record, scan)
     return FrameReader(image, weight, mask, zero_is_missing=record.zero_is_missing, flags=flags)
 
 
@@ -115,18 +98,16 @@ def _with_saturation(look: Look, stamps: Image, stated: float) -> Look:
     return replace(look, record=record, ceiling=ceiling, stated=stated < math.inf)
 
 
-def look_at(job: tuple[TableFile, TableSettings], frame: tuple[FrameRecord, int, FrameReader]) -> Look:
-    (file, settings), (record, start, reader) = job, frame
-    hdus = scan(reader.image.path)
-    header = with_inherited(hdus[record.hdu], hdus[0], only_image=False)
-    detector = record.shape, record.hdu, *(str(header.get(key, "")) for key in _DETECTOR_CARDS)
+def look_at(job: tuple[TableFile, TableSettings], frame: tuple[FrameRecord, int, FrameReader, Labels]) -> Look:
+    (file, settings), (record, start, reader, (cards, stated)) = job, frame
+    detector = record.shape, record.hdu, *cards
     exact, scale = exact_map(file, settings, record)
     look = Look(record, start, _scaled(reader, record), detector, exact, pixel=1 / scale)
     if not record.footprint.area:
         return look
     peak = file.scene_map("PEAK", record.bins)
     stamps = _stamps(look, peak, _STARS)
-    look = _with_saturation(look, stamps, record.saturation_level or lenient_number(header, "SATURATE") or 0)
+    look = _with_saturation(look, stamps, record.saturation_level or stated)
     bright = widen(peak > 0.5 * (look.record.photometry.saturation or math.inf), 3)
     if bright.any() and len(fainter := _stamps(look, peak * ~bright, _STARS)):
         stamps = np.concatenate([stamps[:3], fainter])

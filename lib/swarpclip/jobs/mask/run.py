@@ -4,10 +4,8 @@ import itertools
 import math
 import os
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import names
@@ -20,11 +18,11 @@ from swarpclip.frames import provenance
 from swarpclip.frames.agreement import warn_of_emptied
 from swarpclip.jobs.box_filters import configured_filters
 from swarpclip.jobs.engine import Engine, open_engine
-from swarpclip.jobs.mask import files, screening
+from swarpclip.jobs.mask import files, screening, writing
+from swarpclip.jobs.mask.briefing import Briefing
 from swarpclip.jobs.mask.coverage import Losses, depth_areas
-from swarpclip.jobs.mask.evidence import FrameTask, Neighbours
-from swarpclip.jobs.mask.exhibits import THUMBNAIL, ExhibitNames, open_exhibits
-from swarpclip.jobs.mask.frame import FrameMask, mask_frame
+from swarpclip.jobs.mask.exhibits import ExhibitNames, open_exhibits
+from swarpclip.jobs.mask.frame import FrameMask
 from swarpclip.jobs.mask.kept import KeptPlaces
 from swarpclip.jobs.mask.result import MaskedFrame, MaskResult
 from swarpclip.jobs.mask.survey import survey, write_defects
@@ -49,13 +47,15 @@ class _Wanted:
     bad_pixels: str
 
 
-def _open_table(path: str, frames: list[str], coadd: str, config: Config, outputs: Outputs, folder: str) -> Table:
+def _open_table(
+    path: str, frames: list[str], coadd: str, config: Config, outputs: Outputs, folder: str, engine: Engine
+) -> Table:
     with blaming(path), opened(path) as content:
         start = content.read(0, 80)
     if start.startswith(b"SIMPLE") and (frames or coadd):
         raise SwarpClipError(f"{path}: a table names its own frames and grid; give them only with a text log")
     if not (frames or coadd) and not (start and set(start) <= set(b" +-.0123456789aefin\t\r\n")):
-        return read_table(path)
+        return read_table(path, engine.map)
     if not (frames and coadd):
         raise SwarpClipError(f"{path}: a text log needs --coadd and the frames, in the order they were stacked")
     from swarpclip.jobs.mask.swarplog import table_from_log
@@ -84,23 +84,6 @@ def _fit_method(method: MaskMethod, table: Table, *, from_log: bool) -> MaskMeth
     return method
 
 
-def _tasks(
-    table: Table, method: MaskMethod, exposures: Sequence[files.Exposure], shown: ExhibitNames
-) -> Iterator[FrameTask]:
-    views = bool(shown.regions or shown.artifacts), THUMBNAIL if shown.plot else 0
-    bins, starts = np.array([record.bins for record in table.frames]), np.array(table.starts)
-    sigmas, _, saturations = np.array([record.photometry for record in table.frames]).T
-    for exposure in exposures:
-        for index, image in zip(exposure.frames, exposure.images, strict=True):
-            record = table.frames[index]
-            near = np.asarray(((bins[:, :2] < record.bins[2:]) & (bins[:, 2:] > record.bins[:2])).all(axis=1))
-            saturation = float(saturations[near & (saturations > 0)].min(initial=math.inf))
-            near[index] = False
-            neighbours = Neighbours(bins[near], starts[near], sigmas[near], saturation)
-            place = table.spans[index], table.starts[index]
-            yield FrameTask(table.file, table.settings, method, index, record, image, *place, neighbours, *views)
-
-
 def _briefed(
     table: Table,
     method: MaskMethod,
@@ -109,8 +92,8 @@ def _briefed(
     engine: Engine,
     outputs: Outputs,
     foreign: set[int],
-) -> Iterator[FrameTask]:
-    """The tasks, with what a survey of all frames adds to them. It also writes the bad-pixel map."""
+) -> Briefing:
+    """After a survey of all frames, which also writes the bad-pixel map."""
     kept, roster = KeptPlaces(wanted.keep, table), None
     if wanted.bad_pixels:
         outputs.reserve(wanted.bad_pixels)
@@ -119,15 +102,7 @@ def _briefed(
         roster, table = Roster(looks, foreign), replace(table, frames=[look.record for look in looks])
         if wanted.bad_pixels:
             write_defects(wanted.bad_pixels, looks, outputs)
-    return (
-        replace(
-            t,
-            foreign=t.index in foreign,
-            company=roster.company(t.index) if roster else None,
-            kept=kept.near(t.record.footprint),
-        )
-        for t in _tasks(table, method, exposures, wanted.exhibits)
-    )
+    return Briefing(table, method, exposures, wanted.exhibits, kept, foreign, roster)
 
 
 def _frame_result(table: Table, index: int, exposure: files.Exposure, made: FrameMask) -> MaskedFrame:
@@ -137,8 +112,8 @@ def _frame_result(table: Table, index: int, exposure: files.Exposure, made: Fram
         hdu=record.hdu,
         mask=exposure.mask,
         weight=exposure.weight,
-        masked_pixels=made.masked,
-        masked_fraction=made.masked / math.prod(record.shape),
+        masked_pixels=made.bits.count,
+        masked_fraction=made.bits.count / math.prod(record.shape),
         tracks=made.tracks,
         diffuse=made.diffuse,
         protected_outliers=made.protected,
@@ -176,17 +151,16 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
     ]
     found, losses, starlike = dict[int, MaskedFrame](), Losses(), list[tuple[Starlike, str]]()
     with Outputs(inputs) as outputs, open_exhibits(wanted.exhibits, table, outputs) as exhibits:
-        files.reserve(exposures, outputs)
+        parts = [files.reserve(exposure, outputs) for exposure in exposures]
         digests = screening.current_digests(table, exposures, engine)
         records = [replace(record, digest=digests[index]) for index, record in enumerate(table.frames)]
         run, foreign = provenance.run_of(records), screening.foreign_frames(table, mask_whole=bool(method.additions))
-        tasks = _briefed(table, method, exposures, wanted, engine, outputs, foreign)
-        masks = iter(progress(engine.map(mask_frame, tasks), len(table.frames), "masking"))
-        for exposure in exposures:
+        briefing = _briefed(table, method, exposures, wanted, engine, outputs, foreign)
+        indices = (index for exposure in exposures for index in exposure.frames)
+        masks = iter(progress(engine.map(engine.bind(Briefing.mask, briefing), indices), len(table.frames), "masking"))
+
+        def order(exposure: files.Exposure, hidden: dict[str, str]) -> writing.Order:
             made = list(itertools.islice(masks, len(exposure.frames)))
-            files.write_exposure(
-                exposure, records, [each.kept for each in made], outputs, run=run, compress=wanted.compress
-            )
             for index, each in zip(exposure.frames, made, strict=True):
                 found[index] = _frame_result(table, index, exposure, each)
                 exhibits.add(index, found[index], each)
@@ -194,6 +168,13 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
                     starlike.append((each.starlike, found[index].name))
                 if each.lost:
                     losses.add(*each.lost)
+            own, plain = (
+                [records[i] for i in exposure.frames],
+                outputs.scratch(exposure.mask) if wanted.compress else "",
+            )
+            return writing.Order(exposure, own, [each.bits for each in made], hidden, run, plain)
+
+        writing.carry_out(map(order, exposures, parts), engine)
         covered, paired = depth_areas(table) if table.file.scene else (0, None)
     frames = [found[index] for index in sorted(found)]
     _warn_of_losses([frame for index, frame in enumerate(frames) if index not in foreign])
@@ -276,7 +257,7 @@ def maskmap(
     workers = settings["NTHREADS"] if threads is None else threads, scheduler or settings["SCHEDULER"]
     with collected_warnings() as warnings, open_engine(*workers) as engine, Outputs() as temporary:
         listed = expand_inputs(frames)
-        found = _open_table(path, listed, image, settings, temporary, folder)
+        found = _open_table(path, listed, image, settings, temporary, folder, engine)
         method = _fit_method(method, found, from_log=bool(image))
         if settings["COMBINE_TYPE"] == "FILTERED" and settings["MASK_NSIGMA"] and not method.protect_stars:
             log.warning(

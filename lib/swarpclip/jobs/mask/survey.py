@@ -1,6 +1,6 @@
 """What must be known of all frames before any one is masked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from swarpclip.formats.outputs import Outputs
@@ -8,24 +8,29 @@ from swarpclip.formats.suite.bad_pixels import BadPixels, write_bad_pixels
 from swarpclip.formats.suite.outlier_reader import Table
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.mask import detectors
-from swarpclip.jobs.mask.files import Exposure, images_by_frame
+from swarpclip.jobs.mask.files import Exposure, recent_scans
 from swarpclip.jobs.mask.looks import Look, look_at, plain_reader
+from swarpclip.masking.pixels.defects import Defects
 from swarpclip.reporting import log, some
+
+_SIDE_BY_SIDE = 3  # Detectors from which each is one task. Fewer take turns, and share out their strips.
 
 
 def survey(table: Table, exposures: Sequence[Exposure], engine: Engine, *, defects: bool) -> list[Look]:
     """A look at each frame of the table, with its detector's `defects` if they are wanted."""
-    images = images_by_frame(exposures)
-    job, frames = (
-        (table.file, table.settings),
-        [(record, table.starts[i], plain_reader(record, images[i])) for i, record in enumerate(table.frames)],
-    )
-    looks = list(engine.map(engine.bind(look_at, job), frames))
+    scan, frames = recent_scans(), {}
+    for exposure in exposures:
+        for index, image, labels in zip(exposure.frames, exposure.images, exposure.labels, strict=True):
+            record = table.frames[index]
+            frames[index] = record, table.starts[index], plain_reader(record, image, scan), labels
+    looks = list(engine.map(engine.bind(look_at, (table.file, table.settings)), (frames[k] for k in sorted(frames))))
     groups = [group for group in detectors.by_detector(looks) if defects and len(group) >= detectors.FEWEST]
     chosen = (detectors.spread_evenly([looks[index] for index in group]) for group in groups)
-    for group, found in zip(
-        groups, engine.map(engine.bind(detectors.detector_defects, table.file), chosen), strict=True
-    ):
+    if len(groups) < min(engine.threads, _SIDE_BY_SIDE):
+        each: Iterator[Defects] = (detectors.detector_defects(table.file, few, engine.map) for few in chosen)
+    else:
+        each = engine.map(engine.bind(detectors.detector_defects, table.file), chosen)
+    for group, found in zip(groups, each, strict=True):
         for index in group:
             looks[index] = replace(looks[index], defects=found)
     return looks

@@ -3,6 +3,7 @@
 Brightness is in units of one frame's sky noise.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles, Image, Integers, Mask
 from swarpclip.kernels.binning import BIN
-from swarpclip.masking.canvas import STRONG, Kind, label, paint_discs
+from swarpclip.masking.canvas import STRONG, Kind, groups, paint_discs
 from swarpclip.masking.lines import SHORTEST
-from swarpclip.masking.maps import Field, gaussian, middle, sample, scatter, smooth
+from swarpclip.masking.maps import Field, gaussian, middle, no_doubt, sample, sample_step, scatter, smooth
 from swarpclip.masking.pixels.picture import BESIDE, Picture, spikes
 from swarpclip.masking.tracks import find_tracks
 
@@ -63,47 +64,78 @@ def _spikes(median: Picture, x: Integers, y: Integers, neighbour: float) -> Mask
     return (beside < neighbour * around[12] + noise) & (rest < around[12] + 5 * noise)
 
 
-def _patches(values: Image, valid: Mask, unit: float, in_table: InTable) -> Integers:
-    """The x and y of the pixels of bright patches, such as latent images. `unit` is the noise of the values."""
-    blurred, width = smooth(values, gaussian(_PATCH_BLUR)), values.shape[1]
-    noise = scatter(sample(blurred, valid))
-    y, x = np.divmod(np.flatnonzero(blurred > max(_SURE * noise, _HARMFUL_PATCH)), width)
+@dataclass(frozen=True)
+class _Faint:
+    """What the median holds beside its bright pixels: blurred, for patches, and in bins, for lines."""
+
+    noise: float  # Of the blurred image,
+    places: Integers  # the flat indices at which it exceeds _HARMFUL_PATCH,
+    heights: Image  # and its values there.
+    binned: Image
+    usable: Mask
+
+
+def _faint(median: Picture, removed: Integers) -> _Faint:
+    """Strip by strip, without the pixels with the x and y `removed`."""
+    (height, width), taps, step = median.shape, gaussian(_PATCH_BLUR), sample_step(math.prod(median.shape))
+    removed, parts = removed[:, np.argsort(removed[1])], []
+    for box in median.store.strips():
+        top, end = max(box.y0 - taps.size // 2, 0), min(box.y1 + taps.size // 2, height)
+        values, weights = median.store.rows(top, end)
+        values, inner = values[:, :width].clip(-_HARMFUL, _HARMFUL), np.s_[box.y0 - top : box.y1 - top]
+        x, y = removed[:, slice(*np.searchsorted(removed[1], (top, end)))]
+        values[y - top, x] = 0
+        blurred, weights, some = (
+            smooth(values, taps)[inner],
+            weights[inner, :width],
+            np.s_[-box.y0 % step :: step, ::step],
+        )
+        places, whole = np.flatnonzero(blurred > _HARMFUL_PATCH), np.s_[: box.height // BIN * BIN, : width // BIN * BIN]
+        rows = values[inner][whole].reshape(box.height // BIN, BIN, width // BIN * BIN).sum(axis=1)
+        binned = np.sum([rows[:, column::BIN] for column in range(BIN)], axis=0) / BIN**2
+        found = places + box.y0 * width, blurred.take(places), binned, weights[whole][1::BIN, 1::BIN] > 0
+        parts.append((blurred[some][weights[some] > 0], *found))
+    samples, *others = map(np.concatenate, zip(*parts, strict=True))
+    return _Faint(scatter(samples), *others)
+
+
+def _patches(faint: _Faint, width: int, unit: float, in_table: InTable) -> Integers:
+    """The x and y of the pixels of bright patches, such as latent images. `unit` is the noise of the median."""
+    seeds = faint.places[faint.heights > _SURE * faint.noise]
+    y, x = np.divmod(seeds, width)
     # Stars that happen to meet in the median, and their wings, are in the other frames too.
-    if not (seeds := (y * width + x)[in_table(x, y)[1] > max(3 * unit / BIN, _HARMFUL_PATCH / 2)]).size:
+    if not (seeds := seeds[in_table(x, y)[1] > max(3 * unit / BIN, _HARMFUL_PATCH / 2)]).size:
         return np.empty((2, 0), int)
-    places = np.flatnonzero(lit := blurred > max(3 * noise, _HARMFUL_PATCH))
-    labels, _ = label(lit)
-    y, x = np.divmod(places[np.isin(labels.take(places), labels.take(seeds))], width)
+    places = faint.places[faint.heights > 3 * faint.noise]
+    numbers = groups(places, width)
+    y, x = np.divmod(places[np.isin(numbers, numbers[np.searchsorted(places, seeds)])], width)
     return np.array([x, y])[:, in_table(x, y)[1] > -unit / BIN]
 
 
-def _lines(values: Image, valid: Mask, in_table: InTable) -> Integers:
+def _lines(binned: Image, usable: Mask, shape: tuple[int, int], in_table: InTable) -> Integers:
     """The x and y of the pixels of bright, straight lines, such as a star leaves while the telescope slews."""
-    height, width = (size // BIN * BIN for size in values.shape)
+    height, width = (BIN * size for size in binned.shape)
     if min(height, width) < 2 * SHORTEST * BIN:
         return np.empty((2, 0), int)
-    rows = values[:height, :width].reshape(-1, BIN, width).mean(axis=1)
-    binned = np.mean([rows[:, column::BIN] for column in range(BIN)], axis=0)
-    usable, nothing = valid[1:height:BIN, 1:width:BIN], np.zeros_like(binned)
-    noise = scatter(sample(binned, usable)) or 1.0
-    field, canvas = Field(binned / np.float32(noise), usable.astype(np.float32), nothing, nothing, noise), None
+    noise, nothing = scatter(sample(binned, usable)) or 1.0, np.broadcast_to(np.float32(0), binned.shape)
+    field, canvas = (
+        Field(binned / np.float32(noise), usable.astype(np.float32), nothing, no_doubt(binned.shape), noise),
+        None,
+    )
     for track in find_tracks(field, lambda *_: False, grow=False, calibrate=True):
         points = BIN * track.points(0.1) + (BIN - 1) / 2
         x, y = np.rint(points[:, ((points >= 0) & (points < [[width], [height]])).all(axis=0)][:, ::10]).astype(int)
         if track.peak > _HARMFUL_PATCH / 2 and middle(in_table(x, y)[1]) > 0:
-            canvas = np.zeros(values.shape, np.uint8) if canvas is None else canvas
+            canvas = np.zeros(shape, np.uint8) if canvas is None else canvas
             paint_discs(canvas, points, BIN * track.fwhm / 2 + 1, Kind.TRACK)
     return np.empty((2, 0), int) if canvas is None else np.array(np.nonzero(canvas)[::-1])
 
 
 def _extended(median: Picture, single: Integers, in_table: InTable) -> Integers:
-    """It uses up the median's values."""
-    values, valid = median.values[:, : median.shape[1]], median.weights[:, : median.shape[1]] > 0
-    values.clip(-_HARMFUL, _HARMFUL, out=values)
-    values[single[1], single[0]] = 0
-    patches = _patches(values, valid, median.unit, in_table)
-    values[patches[1], patches[0]] = 0
-    return np.hstack([patches, _lines(values, valid, in_table)])
+    faint = _faint(median, single)
+    patches = _patches(faint, median.shape[1], median.unit, in_table)
+    faint = _faint(median, np.hstack([single, patches])) if patches.size else faint
+    return np.hstack([patches, _lines(faint.binned, faint.usable, median.shape, in_table)])
 
 
 def find_defects(median: Picture, places: Doubles, fwhm: float, in_table: InTable) -> Defects:
@@ -114,8 +146,8 @@ def find_defects(median: Picture, places: Doubles, fwhm: float, in_table: InTabl
     neighbour = max(min(0.4 * 0.5 ** (4 / fwhm**2), 0.2) if fwhm >= 2 else 0, _NEIGHBOUR * moved)
     least = max(_SURE, (_HARMFUL if apart else STRONG) / median.unit)
     x, y = median.beyond(least, least)
-    level = median.values[y, x]
-    order = np.argsort(-np.abs(level), kind="stable")[: int(_MOST * median.values.size) + 1000]
+    level = median.at(x, y, unit=1)[0]
+    order = np.argsort(-np.abs(level), kind="stable")[: int(_MOST * median.store.size) + 1000]
     x, y, level = x[order], y[order], level[order]
     fixed = _spikes(median, x, y, neighbour) & (neighbour > 0)
     if apart:
@@ -135,4 +167,4 @@ def paint_defects(canvas: Array, defects: Defects, picture: Picture) -> None:
     spike = spikes(sign * light, sign * np.nan_to_num(beside)).max(axis=0)
     has = spike >= np.where(sign, np.minimum(np.abs(defects.level) - 4 * noise, 3 * noise), 0)
     canvas[defects.y[has], defects.x[has]] = np.where(defects.level[has] == 0, Kind.DIFFUSE, Kind.COMPACT)
-    picture.weights[defects.y[has], defects.x[has]] = 0
+    picture.store.hide(defects.x[has], defects.y[has])

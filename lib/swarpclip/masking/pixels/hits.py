@@ -24,6 +24,7 @@ _SLIGHT = 0.05  # The share of the starlight below which no hit could be told.
 _SPILL = 2.0  # Significance from which a pixel beside a hit belongs to it.
 _LONGEST = 16  # Pixels that a hit is followed through such ones.
 _WINGS = 3.0  # Pixels.
+_MARGIN = 0.99  # For rounding, where a cheap upper bound of a significance rules a pixel out.
 _CHUNK = 1 << 14
 
 
@@ -90,8 +91,12 @@ def judged(found: Comparison, x: Integers, y: Integers, least: float) -> Image:
 
 
 def significant(found: Comparison, suspects: Integers, nsigma: float, lower: Mask) -> Outliers:
-    """The pixels beyond `nsigma`. On blank sky a deficit counts only in the bins `lower`: all frames may share it."""
-    width = found.picture.shape[1]
+    """The pixels beyond `nsigma`, among the predicted ones and the `suspects` on blank sky.
+
+    There a deficit counts only in the bins `lower`: all frames may share it.
+    """
+    width, (light, noise) = found.picture.shape[1], found.picture.at(*suspects)
+    suspects = suspects[:, np.abs(light) > _MARGIN * nsigma * noise]
     y, x = np.divmod(np.unique(np.hstack([suspects, found.unexpected(nsigma)]).T @ [1, width]), width)
     values = judged(found, x, y, nsigma)
     values[(values < 0) & ~(found.stars.starlit | lower).take(found.warp.bins_of(x, y))] = 0
@@ -101,13 +106,17 @@ def significant(found: Comparison, suspects: Integers, nsigma: float, lower: Mas
 def in_pairs(found: Comparison, suspects: Integers, least: float) -> Outliers:
     """Pixels of blank sky that are beyond `least` together with a neighbour, as in a faint cosmic ray."""
 
-    def together(x: Integers, y: Integers) -> Image:
-        light, noise = found.picture.at(x + AROUND[0], y + AROUND[1])
-        alone = found.nsigma(x, y)
-        return (alone + np.minimum(np.nan_to_num(light / noise).max(axis=0), alone)) / np.float32(2**0.5)
+    def in_sigma(x: Integers, y: Integers) -> Image:
+        return np.nan_to_num(np.divide(*found.picture.at(x, y)))
 
-    x, y = suspects[:, found.picture.at(*suspects)[0] > 0]
-    nsigma = _in_chunks(together, x, y)
+    def together(alone: Image, beside: Image) -> Image:
+        return (alone + np.minimum(beside, alone)) / np.float32(2**0.5)
+
+    x, y = suspects
+    beside = _in_chunks(lambda x, y: in_sigma(x + AROUND[0], y + AROUND[1]).max(axis=0), x, y)
+    possible = together(in_sigma(x, y), beside) > _MARGIN * least
+    x, y = x[possible], y[possible]
+    nsigma = together(_in_chunks(found.nsigma, x, y), beside[possible])
     return _as_outliers(found, x, y, nsigma)[nsigma > least]
 
 

@@ -1,17 +1,21 @@
 """A frame's own pixels, less their sky, with the noise of each."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Doubles, Image, Integers
+from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.kernels import pictures as kernels
+from swarpclip.kernels.pictures import MESH
 from swarpclip.masking.maps import middle
+from swarpclip.masking.pixels.stores import BlockStore
 from swarpclip.stacking import sky
+from swarpclip.workspace import work_array
 
 AROUND = np.array([[1, 1, 0, -1, -1, -1, 0, 1], [0, 1, 1, 1, 0, -1, -1, -1]])[..., None]  # The neighbours' dx and dy,
 BESIDE = AROUND[:, ::2]  # and those of the four nearest.
-_MESH = 64  # Pixels.
 _ROW_STEP = 5  # A mesh is measured in every fifth row; an even step could alias a pattern.
 _SAMPLES = 200_000
 _COUNTED = 0.3  # The share of equal pixels from which a sky is taken to consist of single counts.
@@ -19,53 +23,64 @@ _COUNTED = 0.3  # The share of equal pixels from which a sky is taken to consist
 
 @dataclass(frozen=True)
 class Picture:
-    """The arrays have rows in whole lanes, and the weight 0 at bad pixels. `sigmas` is value x sqrt(weight) by mesh.
+    """`sigmas` is value x sqrt(weight) by mesh, and `saturated` the x and y of the pixels at the frame's ceiling.
 
     What the methods return is in multiples of `unit`, the typical noise in counts, and so is `count`: the step of a
     sky that consists of single counts, or else 0.
     """
 
-    values: Image
-    weights: Image
-    shape: tuple[int, int]
+    store: BlockStore
     sigmas: Image
     unit: float
     count: float
+    saturated: Integers
 
-    @np.errstate(all="ignore")
-    def at(self, x: Integers, y: Integers) -> tuple[Image, Image]:
-        """The light and the noise of any pixels; NaN for bad ones, and off the frame."""
-        column, row = x.clip(0, self.shape[1] - 1), y.clip(0, self.shape[0] - 1)
-        places, scale = row * self.values.shape[1] + column, np.float32(1 / self.unit)
-        weights = self.weights.take(places)
-        lost = np.where((weights > 0) & (column == x) & (row == y), scale, np.float32(np.nan))
-        return self.values.take(places) * lost, self.sigmas[row // _MESH, column // _MESH] * lost / np.sqrt(weights)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.store.shape
+
+    def at(self, x: Integers, y: Integers, unit: float = 0.0) -> tuple[Image, Image]:
+        """The light and the noise of any pixels, in another `unit` if given; NaN for bad ones, and off the frame."""
+        store, points = self.store, np.empty((2, *np.broadcast(x, y).shape), np.int64)
+        points[0], points[1], out = x, y, np.empty(points.shape, np.float32)
+        store.fetch(x, y)
+        kernels.pick(
+            store.values, store.weights, store.blocks, (*store.shape, store.pitch), self.sigmas,
+            1 / (unit or self.unit), points.reshape(2, -1), out.reshape(2, -1),
+        )  # fmt: skip
+        return out[0], out[1]
 
     def roughness(self, x: Integers, y: Integers) -> Image:
         """What is left of pixels by a filter that passes a hit whole, and next to nothing of a well-sampled star."""
-        out = np.empty(len(x), np.float32)
-        kernels.roughness(self.values, self.shape[1], np.ascontiguousarray(x), np.ascontiguousarray(y), out)
+        store, out = self.store, np.empty(len(x), np.float32)
+        store.fetch(x, y, 2)
+        kernels.roughness(store.values, store.blocks, (*store.shape, store.pitch), np.array([x, y], np.int64), out)
         return out / np.float32(self.unit)
 
     def excess_noise(self, x: Integers, y: Integers) -> Image:
         """The factor, at least 1, by which pixels are noisier than their weights and the rest of the frame suggest."""
-        return np.maximum(self.sigmas / np.float32(1.05 * middle(self.sigmas.ravel())), 1)[y // _MESH, x // _MESH]
+        factors = np.maximum(self.sigmas / np.float32(1.05 * middle(self.sigmas.ravel())), 1)
+        return factors.take(y // MESH * factors.shape[1] + x // MESH)
 
     def some_rows(self) -> tuple[Integers, Image]:
         """Enough rows to show the tails of the noise, and their pixels in sigma."""
-        rows = np.arange(0, self.shape[0], self.values.size // _SAMPLES | 1)
-        sigmas = self.sigmas[rows // _MESH].repeat(_MESH, axis=1)[:, : self.shape[1]]
-        return rows, (self.values[rows] * np.sqrt(self.weights[rows]))[:, : self.shape[1]] / sigmas
+        rows = np.arange(0, self.shape[0], self.store.size // _SAMPLES | 1)
+        values, weights = self.store.chosen_rows(rows)
+        sigmas = self.sigmas[rows // MESH].repeat(MESH, axis=1)[:, : self.shape[1]]
+        return rows, (values * np.sqrt(weights))[:, : self.shape[1]] / sigmas
 
     def beyond(self, above: float, below: float) -> tuple[Integers, Integers]:
         """The x and y of the pixels that are further than so many sigma from the sky."""
-        places, limits = np.empty(self.values.size // 64, np.int64), (float(above), -float(below))
-        while (
-            found := kernels.exceeding(self.values, self.weights, self.sigmas, _MESH, *limits, places)
-        ) > places.size:
-            places = np.empty(found, np.int64)
-        y, x = np.divmod(places[:found], self.values.shape[1])
-        return x[x < self.shape[1]], y[x < self.shape[1]]
+        found = []
+        for box in self.store.strips():
+            values, weights = self.store.rows(box.y0, box.y1)
+            places = work_array("exceeding", (values.size,), np.int64)
+            count = kernels.exceeding(
+                values, weights, self.sigmas[box.y0 // MESH :], float(above), -float(below), places
+            )
+            found.append(places[:count] + box.y0 * values.shape[1])
+        y, x = np.divmod(np.concatenate(found), values.shape[1])
+        return x, y
 
 
 def spikes(centre: Array, beside: Array) -> Array:
@@ -73,16 +88,13 @@ def spikes(centre: Array, beside: Array) -> Array:
     return centre - (beside[:2] + beside[2:]) / 2
 
 
-def _meshes(values: Image, weights: Image, width: int, step: int) -> Doubles:
-    """The sky level, and the scatter of (value - level) x sqrt(weight), filtered against large objects."""
-    rows = []
-    for top in range(0, len(values), _MESH):
-        some, weighed = (np.ascontiguousarray(each[top : top + _MESH : step]) for each in (values, weights))
-        found = sky.measure_row(some, weighed, width, _MESH)
-        totals = np.add.reduceat(weighed[:, :width].sum(axis=0), range(0, width, _MESH))
-        rows.append([found[:, 0], found[:, 1], found[:, 2] * np.sqrt(totals / np.maximum(found[:, 0], 1))])
-    usable, *maps = np.array(rows).swapaxes(0, 1)
-    return sky.median_filter(sky.fill_gaps(np.array(maps), usable >= 0.3 * usable.max()), 3, 0.0)
+def _meshes(values: Image, weights: Image, width: int, step: int) -> Iterator[list[Doubles]]:
+    """For each row of them: the usable pixels, the sky level, and the scatter of (value - level) x sqrt(weight)."""
+    for top in range(0, len(values), MESH):
+        some, weighed = (np.ascontiguousarray(each[top : top + MESH : step]) for each in (values, weights))
+        found = sky.measure_row(some, weighed, width, MESH)
+        totals = np.add.reduceat(weighed[:, :width].sum(axis=0), np.arange(0, width, MESH))
+        yield [found[:, 0], found[:, 1], found[:, 2] * np.sqrt(totals / np.maximum(found[:, 0], 1))]
 
 
 def _count(values: Array) -> float:
@@ -90,18 +102,25 @@ def _count(values: Array) -> float:
     return middle(values[values > level] - level) if np.count_nonzero(values == level) > _COUNTED * values.size else 0
 
 
-def flatten(values: Image, weights: Image, width: int) -> Picture | None:
-    """Take the sky from a frame's values, in place. The weights may have any scale. None if hardly any is above 0."""
-    step = _ROW_STEP if values.size > 1 << 19 else 1
-    if not any(weights[top : top + _MESH : step].any() for top in range(0, len(weights), _MESH)):
+def flatten(store: BlockStore, ceiling: float = math.inf) -> Picture | None:
+    """Take the sky from a frame's values. The weights may have any scale. None if hardly any is above 0."""
+    (height, width), step = store.shape, _ROW_STEP if store.size > 1 << 19 else 1
+    meshes, samples, saturated, stride = list[list[Doubles]](), [], [np.empty((2, 0), int)], height // 64 | 1
+    for top, values, weights in store.scan():
+        meshes += _meshes(values, weights, width, step)
+        some = np.s_[-top % stride :: stride, : width : width // 256 | 1]
+        samples.append(np.array([values[some], weights[some]]))
+        if ceiling < math.inf and values.max() >= ceiling:
+            y, x = np.divmod(np.flatnonzero(values[:, :width] >= ceiling), width)
+            saturated.append(np.array([x, y + top]))
+    usable, *maps = np.array(meshes).swapaxes(0, 1)
+    if not usable.any():
         return None
-    levels, sigmas = _meshes(values, weights, width, step)
-    some = np.s_[:: len(values) // 64 | 1, : width : width // 256 | 1]
-    usable = weights[some] > 0
-    typical, count = middle(weights[some][usable]) ** 0.5 or 1.0, _count(values[some][usable])
-    noisy = sigmas[sigmas > 0]
-    usual = max(middle(noisy), 0.1 * count * typical) or typical
-    sky.surface_through(levels, (_MESH, _MESH)).subtract_from(values, Box(0, 0, width, len(values)))
+    levels, sigmas = sky.median_filter(sky.fill_gaps(np.array(maps), usable >= 0.3 * usable.max()), 3, 0.0)
+    values, weights = np.concatenate(samples, axis=1)
+    typical, count = middle(weights[weights > 0]) ** 0.5 or 1.0, _count(values[weights > 0])
+    usual = max(middle(sigmas[sigmas > 0]), 0.1 * count * typical) or typical
+    store.subtract(sky.surface_through(levels, (MESH, MESH)))
     # A mesh that is far quieter than the rest is mostly filled with one value.
     sigmas = np.where(sigmas > 0.3 * usual, sigmas, usual).astype(np.float32)
-    return Picture(values, weights, (len(values), width), sigmas, usual / typical, count * typical / usual)
+    return Picture(store, sigmas, usual / typical, count * typical / usual, np.hstack(saturated))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from swarpclip.arrays import Array, Integers, Mask
-from swarpclip.masking.canvas import Kind, label, paint_discs
+from swarpclip.masking.canvas import Kind, groups, paint_discs
 from swarpclip.masking.pixels.comparison import Witness
 from swarpclip.masking.pixels.picture import BESIDE
 from swarpclip.masking.pixels.prediction import CELL, MARGIN, SIDE
@@ -31,10 +31,10 @@ def paint_saturated(canvas: Array, pixels: Integers, fwhm: float, others: Sequen
     if not (pixels.size and others):
         return
     x, y = pixels
-    blocks = np.zeros([size // _GAP + 1 for size in canvas.shape], bool)
-    blocks[y // _GAP, x // _GAP] = True
-    labels, count = label(blocks)
-    star, replaced = labels[y // _GAP, x // _GAP], np.zeros(count + 1, bool)
+    width = canvas.shape[1] // _GAP + 1
+    blocks, block = np.unique(y // _GAP * width + x // _GAP, return_inverse=True)
+    star = groups(blocks, width)[block]
+    replaced = np.zeros(star.max() + 1, bool)
     # The other frame must also hold all that the mask, and the interpolation around it, take from this one.
     reach = _WINGS * fwhm + _INTERPOLATION
     outline = (pixels[:, None] + reach * BESIDE).clip(
@@ -46,5 +46,5 @@ def paint_saturated(canvas: Array, pixels: Integers, fwhm: float, others: Sequen
         corners, cell = np.unique(pixels[:, left] // CELL * CELL, axis=1, return_inverse=True)
         sound = _sound(witness, x[left], y[left], corners, cell.ravel())
         sound &= witness.covers(*np.rint(outline[:, :, left] - SIDE / 2).astype(int)).all(axis=0)
-        replaced |= np.bincount(star[left[~sound]], minlength=count + 1) == 0
+        replaced |= np.bincount(star[left[~sound]], minlength=replaced.size) == 0
     paint_discs(canvas, pixels[:, replaced[star]], _WINGS * fwhm, Kind.COMPACT)

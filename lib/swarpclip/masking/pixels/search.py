@@ -30,18 +30,18 @@ _SHOWN = 1.5  # Sigma, from which a pixel confirms a listed outlier.
 def _tail_factors(picture: Picture, stars: Starlight, warp: Warp) -> tuple[float, float]:
     """For excesses and for deficits."""
     rows, nsigma = picture.some_rows()
-    row, x = np.nonzero(np.abs(nsigma) > WEAK)
+    row, x = np.divmod(np.flatnonzero(np.abs(nsigma) > WEAK), nsigma.shape[1])
     nsigma, pixels = nsigma[row, x][~stars.starlit.take(warp.bins_of(x, rows[row]))], nsigma.size
     return calibration.tail_factor(nsigma, pixels, picture.count), calibration.tail_factor(-nsigma, pixels, 0)
 
 
 def _compare(
-    evidence: Evidence, own: OwnPixels, stars: Starlight, lit: Integers, edge: Integers, least: float
+    evidence: Evidence, own: OwnPixels, stars: Starlight, lit: Integers, bins: Integers, edge: Integers, least: float
 ) -> tuple[Comparison, Integers]:
-    """Predict the `edge` pixels and those of `lit` that may be hits. Also returns those that no witness can judge."""
+    """Predict the `edge` pixels and those of `lit`, in `bins`, that may be hits. Also returns the unjudged."""
     picture, maps, warp, listed = own.picture, evidence.maps, evidence.warp, evidence.outliers
     strong = bins_with(listed.bin[np.abs(listed.nsigma) > least - 1], maps)
-    doubtful = hits.worth_predicting(picture, lit, strong.take(warp.bins_of(*lit)), maps.shot)
+    doubtful = hits.worth_predicting(picture, lit, strong.take(bins), maps.shot)
     compared = Comparison(picture, stars, warp, maps.depth, np.hstack([doubtful, edge]), own.alike)
     # Bad columns that all frames share blind the witnesses.
     blind = (widen(maps.depth > 1, 2) & ~stars.saturated).take(warp.bins_of(*doubtful))
@@ -67,9 +67,10 @@ def search_pixels(
     picture, warp, listed, least = own.picture, evidence.warp, evidence.outliers, min(rule.nsigma for rule in filters)
     above, below = _tail_factors(picture, stars, warp) if method.calibrate else (1.0, 1.0)
     suspects = np.array(picture.beyond(_IN_PAIRS * least * above, least * below))
-    lit = stars.starlit.take(warp.bins_of(*suspects))
+    bins = warp.bins_of(*suspects)
+    lit = stars.starlit.take(bins)
     edge = sharper_than_stars(picture, border(picture.shape, BORDER * method.borders), own.fwhm, above)
-    compared, unheard = _compare(evidence, own, stars, suspects[:, lit], edge, least)
+    compared, unheard = _compare(evidence, own, stars, suspects[:, lit], bins[lit], edge, least)
     found = hits.significant(
         compared, suspects[:, ~lit], least, widen(bins_with(listed.bin[listed.nsigma < 0], evidence.maps))
     )
@@ -84,11 +85,10 @@ def search_pixels(
 
 def paint_known(canvas: Array, evidence: Evidence, own: OwnPixels) -> None:
     """What is known before any search: the detector's defects, and saturated stars."""
-    light = own.picture.at(*own.saturated)[0]
-    on_stars = (
-        evidence.maps.peak.take(evidence.warp.bins_of(*own.saturated)) > 0.1 * light / max(evidence.warp.scale, 1) ** 2
-    )
-    paint_saturated(canvas, own.saturated[:, on_stars], own.fwhm or USUAL_FWHM, own.fainter)
+    if (saturated := own.picture.saturated).size and own.fainter:
+        light, peak = own.picture.at(*saturated)[0], evidence.maps.scene("PEAK")
+        on_stars = peak.take(evidence.warp.bins_of(*saturated)) > 0.1 * light / max(evidence.warp.scale, 1) ** 2
+        paint_saturated(canvas, saturated[:, on_stars], own.fwhm or USUAL_FWHM, own.fainter)
     paint_defects(canvas, own.defects, own.picture)
 
 

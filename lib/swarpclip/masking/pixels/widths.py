@@ -15,7 +15,9 @@ _LEVELS = 200  # among at least so many different ones, which sky of a few count
 def brightest_peaks(peak: Image, most: int) -> tuple[Integers, Integers]:
     """The columns and rows of the highest local maxima of a map."""
     rows, columns = np.divmod(np.flatnonzero((peak == widen(peak, 2)) & (peak > 0)), peak.shape[1])
-    order = np.argsort(-peak[rows, columns], kind="stable")[:most]
+    depths = -peak[rows, columns]
+    order = np.flatnonzero(depths <= (np.partition(depths, most)[most] if depths.size > most else 0))
+    order = order[np.argsort(depths[order], kind="stable")[:most]]
     return columns[order], rows[order]
 
 
