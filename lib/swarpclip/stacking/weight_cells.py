@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Doubles, Image
+from swarpclip.arrays import Array, Box, Doubles, Image, Integers
 from swarpclip.kernels.cells import CELL, LEVELS, PART, PARTS, fill_cells
 from swarpclip.workspace import work_array
 
@@ -39,7 +39,12 @@ def with_pattern(weight: Doubles, pattern: Doubles, box: Box) -> Doubles:
     return np.divide(weight * pattern * counts, sums, out=np.zeros_like(weight), where=used)
 
 
+def weights_at(rows: Array, x: Integers, y: Integers) -> Doubles:
+    """The weights that rows stand for at these pixels of their cell, as [row, pixel]."""
+    parts = rows["PARTS"] * (rows["WEIGHT"].astype(float)[:, None] / LEVELS)
+    return parts[:, y // PART * PARTS + x // PART] * np.unpackbits(rows["USED"], axis=1)[:, y * CELL + x]
+
+
 def cell_weights(rows: Array) -> Doubles:
-    """The weights that rows stand for, as [row, y, x]."""
-    parts = (rows["PARTS"] * (rows["WEIGHT"].astype(float)[:, None] / LEVELS)).reshape(-1, PARTS, PARTS)
-    return parts.repeat(PART, 1).repeat(PART, 2) * np.unpackbits(rows["USED"], axis=1).reshape(-1, CELL, CELL)
+    """All of them, as [row, y, x]."""
+    return weights_at(rows, np.arange(CELL), np.arange(CELL)[:, None])

@@ -3,7 +3,7 @@
 import bisect
 import functools
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import BinaryIO
 
@@ -13,10 +13,10 @@ from swarpclip.arrays import Array, Box, Doubles
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats import psfex
 from swarpclip.formats.fits import cards
-from swarpclip.formats.fits.bintable import columns, padding, read_rows, row_type, table_header
+from swarpclip.formats.fits.bintable import columns, padding, row_type, table_header
 from swarpclip.formats.fits.cards import Card, as_cards, format_card
 from swarpclip.formats.fits.hdus import Hdu, scan
-from swarpclip.formats.fits.storage import opened
+from swarpclip.formats.fits.storage import Extent, opened
 from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact
 from swarpclip.kernels.cells import CELL
@@ -86,6 +86,13 @@ class CellWriter:
             file.write(_frame_table(index, name, psf))
 
 
+def _rows(content: Extent, table: Hdu, row: np.dtype, first: int, count: int) -> Array:
+    data = content.read(table.offset + first * row.itemsize, count * row.itemsize)
+    if first + count > table.axes[1] or len(data) < count * row.itemsize:
+        raise SwarpClipError(f"its table {table.name} is damaged")
+    return np.frombuffer(data, row)
+
+
 class StackPsfFile:
     """Reads only the cells and the frames that are asked for."""
 
@@ -129,30 +136,43 @@ class StackPsfFile:
             )
         return FramePsf(model, Exact(grid, own), shape, kernel, (across, down), pixfrac)
 
-    def _rows(self, table: Hdu, first: int, count: int) -> Array:
-        with blaming(self.path), opened(self.path) as content:
-            return np.frombuffer(read_rows(content, table, first, count), _ROW if table is self._weights else _GAP_ROW)
-
     def _read_cell_of(self, number: int) -> tuple[int, int]:
         """The row and column of the cell that a row of the table is about."""
         with opened(self.path) as content:
             row, column = np.frombuffer(content.read(self._weights.offset + number * _ROW.itemsize, 8).ljust(8), ">i4")
         return int(row), int(column)
 
-    def cell(self, place: tuple[int, int]) -> tuple[list[int], Doubles]:
-        """The frames with a model that have weight in a cell, and those weights as [frame, y, x]."""
-        first = bisect.bisect_left(range(self.count), place, key=self.cell_of)
-        last = bisect.bisect_right(range(self.count), place, first, key=self.cell_of)
-        stored = self._rows(self._weights, first, last - first)
+    def _whole(self, content: Extent, stored: Array) -> Array:
+        """As `CELL_ROW`, those of a cell's stored rows whose frames have a model."""
         stored = stored[[frame in self._frames for frame in stored["FRAME"].tolist()]] if len(stored) else stored
         rows = np.empty(len(stored), CELL_ROW)
         for name in _KEPT:
             rows[name] = stored[name]
         rows["USED"], gaps = 255, stored["GAPS"][stored["GAPS"] >= 0]
         if len(gaps):
-            used = self._rows(self._gaps, int(gaps.min()), int(np.ptp(gaps)) + 1)["USED"]
+            used = _rows(content, self._gaps, _GAP_ROW, int(gaps.min()), int(np.ptp(gaps)) + 1)["USED"]
             rows["USED"][stored["GAPS"] >= 0] = used[gaps - gaps.min()]
+        return rows
+
+    def cell(self, place: tuple[int, int]) -> tuple[list[int], Doubles]:
+        """The frames with a model that have weight in a cell, and those weights as [frame, y, x]."""
+        first = bisect.bisect_left(range(self.count), place, key=self.cell_of)
+        last = bisect.bisect_right(range(self.count), place, first, key=self.cell_of)
+        with blaming(self.path), opened(self.path) as content:
+            rows = self._whole(content, _rows(content, self._weights, _ROW, first, last - first))
         return rows["FRAME"].tolist(), cell_weights(rows)
+
+    def cells_at(self, numbers: Iterable[int], deepest: int) -> dict[tuple[int, int], Array]:
+        """The cells that these rows of the table are about, as `CELL_ROW`. None has over `deepest` rows."""
+        found = {}
+        with blaming(self.path), opened(self.path) as content:
+            for number in numbers:
+                first, last = max(number - deepest, 0), min(number + deepest, self.count)
+                near = _rows(content, self._weights, _ROW, first, last - first)
+                row, column = place = near[number - first].item()[:2]
+                if place not in found:
+                    found[place] = self._whole(content, near[(near["ROW"] == row) & (near["COLUMN"] == column)])
+        return found
 
     def weights(self, box: Box) -> dict[int, Doubles]:
         """By frame, in a box of the stack."""

@@ -1,5 +1,6 @@
 """A tile's true errors, and its noise image."""
 
+import functools
 import hashlib
 import math
 from collections import Counter
@@ -41,13 +42,18 @@ class FrameNoise:
     excess: float
     seed: tuple[int, int]
 
+    @functools.cached_property
+    def _weights(self) -> FrameReader:
+        return replace(self.reader, interpolate=False, sky=None)
+
     def read_noise(self, box: Box) -> tuple[Image, Image, Box]:
         """As `FrameReader.read`, with noise for the values."""
         if self.reader.interpolate:
             box = box.grown(LONGEST_GAP + 2).overlap(Box.of_shape(self.reader.image.shape))
-        noise, weight, _ = replace(self.reader, interpolate=False).read(box)
+        noise, weight, _ = self._weights.read(box)
         white_noise(self.seed, box, noise)
-        noise *= np.divide(1, np.sqrt(weight), out=np.zeros_like(weight), where=weight > 0)
+        sigma = np.sqrt(weight, out=work_array("noise sigma", weight.shape))
+        noise *= np.divide(1, sigma, out=sigma, where=weight > 0)
         if self.reader.interpolate:
             fill_gaps(noise.reshape(-1), weight.reshape(-1), noise.shape[1], box.width)
             if (mask := self.reader.read_mask(box, noise.shape)) is not None:
@@ -155,11 +161,11 @@ class TileErrors:
 
     def maps(self, wanted: Collection[str], unit: float) -> dict[str, Array]:
         """Those of rms and variance that are wanted, in the units of the stack."""
-        made = dict[str, Array]()
+        made, kind = dict[str, Array](), np.float32 if 1e-10 < unit < 1e10 else np.float64
         if "variance" in wanted:
-            made["variance"] = np.multiply(self.sums[kernels.IN_PIXEL], unit**2, dtype=float)
+            made["variance"] = np.multiply(self.sums[kernels.IN_PIXEL], unit**2, dtype=kind)
         if "rms" in wanted:
-            made["rms"] = np.multiply(np.sqrt(self.sums[kernels.IN_APERTURE]), unit, dtype=float)
+            made["rms"] = np.multiply(np.sqrt(self.sums[kernels.IN_APERTURE]), unit, dtype=kind)
         for image in made.values():
             image[self.sums[kernels.NORM] == 0] = unknown_error(unit)
         return made

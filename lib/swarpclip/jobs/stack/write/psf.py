@@ -32,7 +32,7 @@ from swarpclip.psf.polynomial import PolynomialFit, StampLayout, frame_terms
 from swarpclip.psf.profile import fwhm
 from swarpclip.psf.stacked import FramePsf
 from swarpclip.reporting import log, progress, some
-from swarpclip.stacking.weight_cells import CELL_ROW
+from swarpclip.stacking.weight_cells import CELL_ROW, weights_at
 from swarpclip.version import VERSION
 
 _CELLS, _PLACES = 400, 4000  # At most, and in all, at which the polynomial is fitted.
@@ -77,20 +77,20 @@ def frame_psfs(
     return {layer.index: _frame_psf(plan, layer, model) for layer, model in zip(layers, models, strict=True) if model}
 
 
-def _places(file: StackPsfFile) -> tuple[Doubles, dict[int, tuple[Integers, Image]]]:
+def _places(file: StackPsfFile, frames: int) -> tuple[Doubles, dict[int, tuple[Integers, Image]]]:
     """Pixels all over the stack as (x, y, weight); and by frame, the numbers of those it is used in, and its shares."""
     spread = (np.arange(1, _CELLS + 1) * (5**0.5 - 1) / 2 % 1 * file.count).astype(int).tolist()
-    cells = sorted({file.cell_of(number) for number in (spread if file.count > _CELLS else range(file.count))})
+    cells = file.cells_at(spread if file.count > _CELLS else range(file.count), frames)
     places, uses, count = [np.empty((3, 0))], [np.empty(0, _USE)], 0
-    for row, column in cells:
-        frames, weights = file.cell((row, column))
+    for (row, column), rows in sorted(cells.items()):
         x, y = np.random.default_rng((row, column)).integers(CELL, size=(2, _PLACES // len(cells)))
-        seen = weights[:, y, x].any(axis=0)
-        x, y, weights = x[seen], y[seen], weights[:, y[seen], x[seen]]
+        weights = weights_at(rows, x, y)
+        seen = weights.any(axis=0)
+        x, y, weights = x[seen], y[seen], weights[:, seen]
         places.append(np.array([column * CELL + x, row * CELL + y, weights.sum(axis=0)]))
         layer, place = np.nonzero(weights)
         uses.append(np.empty(len(place), _USE))
-        uses[-1]["frame"], uses[-1]["place"] = np.array(frames, int)[layer], count + place
+        uses[-1]["frame"], uses[-1]["place"] = rows["FRAME"][layer], count + place
         uses[-1]["share"], count = weights[layer, place] / places[-1][2, place], count + len(x)
     joined = np.concatenate(uses)
     joined = joined[np.argsort(joined["frame"], kind="stable")]
@@ -117,7 +117,7 @@ class PsfWriter:
 
     def _polynomial(self, file: StackPsfFile) -> tuple[PsfModel, float]:
         """The model, and the rms by which its size differs from that of the exact PSF."""
-        places, shares = _places(file)
+        places, shares = _places(file, len(self.plan.frames))
         if not shares:
             raise SwarpClipError("no frame with a PSF has a usable pixel on the output grid")
         x, y, weight = places
