@@ -113,8 +113,12 @@ class FramePsf:
         step, (height, width) = min(self.model.sampling, _FINE), self.model.planes.shape[1:]
         half = math.ceil((self.model.sampling * max(height, width) / 2 + _MARGIN) / step)
         fine, samples = np.arange(-half, half + 1) * step, np.arange(-radius * count, radius * count + 1) / count
-        before, after = [], []
-        for axis, (size, parts) in enumerate(zip((width, height), self.oversampling, strict=True)):
+        before, after, axes = (
+            [],
+            [],
+            list(zip((width, height), self.oversampling, self.filter.taps, self.filter.kaiser, strict=True)),
+        )
+        for axis, (size, parts, *_) in enumerate(axes[:1] if axes[0] == axes[1] else axes):
             kernel = (_ACROSS * self.pixfrac, _SHARES) if self.pixfrac else kernel_shape(self.filter, axis, _PHASES)
             pixel = (
                 (_ACROSS, _SHARES) if self.pixfrac else ((np.arange(parts) + 0.5) / parts - 0.5, np.ones(parts) / parts)
@@ -129,7 +133,7 @@ class FramePsf:
         for x, y in places:
             _, steps, image = self._local(x, y)
             mapping = _affine(len(samples), (1, 1), steps / (step * count), np.array([half, half], float))
-            blurred = functools.partial(paint, before[1] @ image @ before[0].T)
+            blurred = functools.partial(paint, before[-1] @ image @ before[0].T)
             turned = _resampled(Resampling(mapping, (len(fine), len(fine)), _KAISER), len(samples), blurred)[0]
-            images.append(after[1] @ turned @ after[0].T)
+            images.append(after[-1] @ turned @ after[0].T)
         return np.array(images)

@@ -16,14 +16,14 @@ from swarpclip.geometry.lattice import fill_areas
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.kernels import footprints as kernels
 from swarpclip.kernels.weights import least_in_footprint
+from swarpclip.kernels.white_noise import STRIPS, draw_noise
 from swarpclip.stacking.footprints import coefficients, drizzled, drop_patches, kernel_shape, origin_of, patches
 from swarpclip.stacking.resample import Filter, Reader, Resampling
-from swarpclip.workspace import work_array
 
 _LAG_STEPS = 32  # To a pixel, in the kernel's autocorrelation.
 _DENSE = 0.25  # Pixels between samples, below which closer ones change nothing.
 _APERTURE = 8  # Frame pixels, or half output pixels if those are larger: the radius whose error is exact.
-_BLOCK = 64  # Side of the squares of noise that have one seed.
+_TAIL = 3.6541528853610088  # Sigma. From here 256 strips of equal area just cover the normal density.
 
 
 @functools.cache
@@ -127,13 +127,21 @@ def spread_noise(plan: Resampling, read: Reader, box: Box, areas: Image, excess:
     return Spread(np.divide(weighted, squares, out=weighted, where=seen), squares, in_aperture, scale)
 
 
-def white_noise(seed: tuple[int, ...], box: Box, out: Image) -> None:
-    """Fill the start of each row with unit normal noise, which depends on the seed and the pixel alone."""
-    blocks, noise = box.binned(_BLOCK).divided(_BLOCK, _BLOCK), work_array("white noise", (_BLOCK, _BLOCK))
-    for block in blocks.tiles(_BLOCK, _BLOCK):
-        np.random.default_rng((*seed, block.x0, block.y0)).standard_normal(dtype=np.float32, out=noise)
-        part = block.overlap(box)
-        out[part.within(box)] = noise[part.within(block)]
+@functools.cache
+def _strip_edges() -> Doubles:
+    """The lowest strip is widened so that it has the tail's area too."""
+    density = math.exp(-0.5 * _TAIL**2)
+    area = _TAIL * density + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
+    edges = [area / density, _TAIL]
+    while len(edges) < STRIPS:
+        density += area / edges[-1]
+        edges.append(math.sqrt(-2 * math.log(density)))
+    return np.array([*edges, 0])
+
+
+def white_noise(seed: int, box: Box, weights: Image, out: Image) -> None:
+    """Normal noise for a box with these weights. In units of its sigma it depends on the seed and the pixel alone."""
+    draw_noise(seed, (box.x0, box.y0), _strip_edges(), weights, out)
 
 
 def neighbour_correlation(values: Image, weights: Image) -> float:

@@ -1,5 +1,6 @@
 """RMSOUT_NAME, VAROUT_NAME and NOISEOUT_NAME, against the scatter of real stacks."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,8 @@ from astropy.io import fits
 import swarpclip
 from support import error_of, science
 from support.frames import draw_stars, star_grid, tan_header, write_field, write_noise
+from swarpclip.arrays import Box
+from swarpclip.stacking.errors import white_noise
 
 NAMES = {"rmsout_name": "rms.fits", "varout_name": "var.fits", "noiseout_name": "noise.fits"}
 
@@ -167,3 +170,17 @@ def test_noise_that_is_not_as_assumed_is_reported(fault, words):
     fits.writeto("f.weight.fits", np.full(noise.shape, 4, "f4"))
     result = swarpclip.stack("f.fits", rmsout_name="rms.fits", weight_type="MAP_RMS" if fault == "map" else "NONE")
     assert [words in warning for warning in result.warnings] == [True] * bool(words), result.warnings
+
+
+def test_white_noise_is_normal_independent_and_tied_to_the_pixel():
+    noise, other, part = np.empty((3, 1024, 2048), np.float32)
+    weights = np.full_like(noise, 4)
+    white_noise(1, Box(0, 0, 2048, 1024), weights, noise)
+    white_noise(2, Box(0, 0, 2048, 1024), weights, other)
+    white_noise(1, Box(5, 3, 2053, 1027), weights, part)
+    assert np.array_equal(part[:-3, :-5], noise[3:, 5:])
+    edges = np.array([-9, *np.linspace(-4.2, 4.2, 85), 9])
+    expected = np.diff([math.erf(edge / math.sqrt(2)) / 2 for edge in edges]) * noise.size
+    assert np.sum((np.histogram(2 * noise, edges)[0] - expected) ** 2 / expected) < 140  # For 85 degrees of freedom.
+    for a, b in ((noise, other), (noise[1:], noise[:-1]), (noise[:, 1:], noise[:, :-1])):
+        assert abs(4 * np.mean(a * b)) < 4 / math.sqrt(a.size)

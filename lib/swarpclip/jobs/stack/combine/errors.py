@@ -40,7 +40,7 @@ class FrameNoise:
     sky_left: float
     areas: Image
     excess: float
-    seed: tuple[int, int]
+    seed: int
 
     @functools.cached_property
     def _weights(self) -> FrameReader:
@@ -51,9 +51,7 @@ class FrameNoise:
         if self.reader.interpolate:
             box = box.grown(LONGEST_GAP + 2).overlap(Box.of_shape(self.reader.image.shape))
         noise, weight, _ = self._weights.read(box)
-        white_noise(self.seed, box, noise)
-        sigma = np.sqrt(weight, out=work_array("noise sigma", weight.shape))
-        noise *= np.divide(1, sigma, out=sigma, where=weight > 0)
+        white_noise(self.seed, box, weight, noise)
         if self.reader.interpolate:
             fill_gaps(noise.reshape(-1), weight.reshape(-1), noise.shape[1], box.width)
             if (mask := self.reader.read_mask(box, noise.shape)) is not None:
@@ -111,7 +109,7 @@ def frame_noises(plan: Plan, calibrations: Sequence[Calibration], layers: Sequen
             0.0 if holds_source_noise(frame, done) else layer.inverse_gain * done.placement.area_ratio,
             _sky_left(done) * layer.reader.value_scale if done.measured else 0.0,
             *_sampling(plan, frame, done, layer),
-            (int.from_bytes(hashlib.sha256(digest.encode()).digest()[:8]), seen[digest]),
+            int.from_bytes(hashlib.sha256(f"{digest} {seen[digest]}".encode()).digest()[:8]) >> 1,
         )
     return noises
 
