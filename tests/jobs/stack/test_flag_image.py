@@ -6,6 +6,7 @@ from astropy.io import fits
 
 import swarpclip
 from support.frames import tan_header, write_noise
+from swarpclip.jobs.stack.combine.windows import WindowReader
 
 SHAPE = (80, 96)
 GRID = {"center_type": "MANUAL", "center": (150, 30), "image_size": (200, 80), "tile_size": 32}
@@ -82,3 +83,33 @@ def test_the_frames_own_flags_are_those_of_a_run_that_stacks_them(highest, bitpi
     assert header["BITPIX"] == bitpix
     assert np.array_equal(flags >> 16, alone.astype("u4"))
     assert [header[f"BIT{16 + bit}"] for bit in (0, 2, highest)] == ["INPUT_1", "INPUT_CR", f"INPUT_{1 << highest}"]
+
+
+@pytest.mark.parametrize(("kept", "keywords"), [(np.uint8(1), {}), (np.float32(0.5), {"fscalastro_type": "VARIABLE"})])
+def test_the_usual_frames_get_the_flags_and_errors_of_the_general_route(kept, keywords, monkeypatch):
+    rng, names = np.random.default_rng(0), [f"f{index}.fits" for index in range(3)]
+    for index, angle in enumerate((0.1, 35, 200)):
+        header = tan_header(
+            SHAPE, angle=angle, shift=(0.3, 7.4 * index), SATURATE=5000.0, GAIN=2.0, FLXSCALE=0.7 + index
+        )
+        header["CD1_1"] *= 1.03
+        image = rng.normal(100, 5, SHAPE) + rng.choice([0, 6000, np.nan], SHAPE, p=[0.996, 0.002, 0.002])
+        fits.writeto(names[index], image.astype("f4"), header)
+        fits.writeto(f"f{index}.weight.fits", rng.uniform(0.3, 1, SHAPE).astype("f4"))
+        fits.writeto(f"f{index}.mask.fits", kept * (rng.random(SHAPE) > 0.002))
+        fits.writeto(f"f{index}.dq.fits", rng.choice([0, 1, 4], SHAPE, p=[0.978, 0.002, 0.02]).astype("i2"))
+    keywords |= {"weight_type": "MAP_WEIGHT", "mask_suffix": ".mask.fits", "flag_suffix": ".dq.fits", "flag_bits": 1}
+
+    def products():
+        outputs = {"flagout_name": "flags.fits", "rmsout_name": "rms.fits", "varout_name": "var.fits"}
+        swarpclip.stack(names, oversampling=1, **outputs, **keywords, **GRID)
+        return [fits.getdata(name, memmap=False) for name in outputs.values()]
+
+    quick = products()
+    monkeypatch.setattr(WindowReader, "of", lambda layer, flags: None)
+    flags, rms, variance = products()
+    assert np.bitwise_or.reduce(flags, axis=None) == 0x5017F
+    assert np.array_equal(quick[0], flags)
+    # The general route rounds a kernel's phase to 1/1024.
+    np.testing.assert_allclose(quick[1], rms, rtol=1e-3)
+    np.testing.assert_allclose(quick[2], variance, rtol=2e-3)
