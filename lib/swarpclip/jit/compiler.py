@@ -1,5 +1,6 @@
 """Turn a kernel into an object file that needs nothing but the C library. Imported only to compile."""
 
+import copy
 import ctypes
 import re
 from collections.abc import Callable
@@ -10,12 +11,45 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.codegen import CPUCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, overload
 
 from swarpclip.jit import lowering, toolchain
 from swarpclip.jit.registry import Signature, helpers
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": True}
+
+class _Postponed(CPUCodeLibrary):
+    """Numba would optimise each function and make machine code of it, and again within each of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def optimised(self) -> str:
+        with global_compiler_lock:
+            self.finalize()
+            super()._optimize_final_module()
+        return str(self.get_llvm_str())
+
+
+class _Pipeline(Compiler):
+    def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, _Postponed(target.codegen(), "kernel"), *rest)
+        self.state.targetctx = copy.copy(self.state.targetctx)
+        self.state.targetctx.get_executable = lambda *_: object().__dir__  # Never called; any new built-in will do.
+
+
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "forceinline": True,
+    "pipeline_class": _Pipeline,
+}
 _registered: set[Callable[..., Any]] = set()
 
 lowering.register()
@@ -91,7 +125,7 @@ def object_code(function: Callable[..., Any], signature: Signature, machine: Any
     with toolchain.configured(DISABLE_JIT=False):
         compiled = numba.njit(types.int64(types.CPointer(types.int64)), no_cpython_wrapper=True, **_OPTIONS)(entry)
     (result,) = compiled.overloads.values()
-    module = llvm.parse_assembly(result.library.get_llvm_str())
+    module = llvm.parse_assembly(result.library.optimised())
     module.get_function(result.fndesc.mangled_name).name = "entry"
     _check_convention(module.get_function("entry"))
     _check_self_contained(module, function.__name__)
