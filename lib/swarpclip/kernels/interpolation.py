@@ -35,7 +35,7 @@ def _series(terms: Image, first: int, square: Lanes) -> Lanes:
 
 
 @inline
-def _split(position: Lanes, taps: Taps, out: Image, at: int) -> Lanes:
+def split_position(position: Lanes, taps: Taps, out: Image, at: int) -> Lanes:
     """The pixel that the taps are counted from. The fraction past it is stored where the coefficients will be."""
     pixel = convert(position, np.int32)
     f = convert(position - convert(pixel, np.float64), np.float32) - SNAP
@@ -44,8 +44,8 @@ def _split(position: Lanes, taps: Taps, out: Image, at: int) -> Lanes:
 
 
 @inline
-def _coefficients(terms: Image, taps: Taps, out: Image, at: int) -> None:
-    """Replace what `_split` stored by the coefficient of each tap."""
+def fill_coefficients(terms: Image, taps: Taps, out: Image, at: int) -> None:
+    """Replace what `split_position` stored by the coefficient of each tap."""
     f, count = load(out, at), len(taps)
     t = f - 0.5
     square, bump = t * t, f * (1 - f)
@@ -68,7 +68,9 @@ def _down_one(image: Image, start: int, coefficients: Image, at: int, down: Taps
 
 
 @inline
-def _scattered(image: Image, starts: Integers, i: int, coefficients: Image, at: int, across: Taps, down: Taps) -> Lanes:
+def sum_scattered(
+    image: Image, starts: Integers, i: int, coefficients: Image, at: int, across: Taps, down: Taps
+) -> Lanes:
     y = at + SLOT // 2
     columns = transpose(
         (
@@ -89,7 +91,7 @@ def _scattered(image: Image, starts: Integers, i: int, coefficients: Image, at: 
 
 
 @inline
-def _in_a_row(image: Image, start: int, coefficients: Image, at: int, across: Taps, down: Taps) -> Lanes:
+def sum_in_a_row(image: Image, start: int, coefficients: Image, at: int, across: Taps, down: Taps) -> Lanes:
     """The same sums in the same order, for footprints that start at consecutive pixels."""
     value = splat(np.float32(0))
     for x in range(len(across)):
@@ -135,15 +137,15 @@ def interpolate(
                 start = ramp() * 0 - 1
                 if bits(inside):
                     at = i // LANES * SLOT
-                    px = _split(where(inside, xs + shift_x, 0), across, coefficients, at)
-                    py = _split(where(inside, ys + shift_y, 0), down, coefficients, at + SLOT // 2)
+                    px = split_position(where(inside, xs + shift_x, 0), across, coefficients, at)
+                    py = split_position(where(inside, ys + shift_y, 0), down, coefficients, at + SLOT // 2)
                     start = where(inside, (py + (down[0] - corner[1])) * stride + (px + (across[0] - corner[0])), -1)
                 store(starts, i, start)
             # Short loops, whose turns do not wait for each other, keep more of the processor busy than one long one.
             for at in range(0, count // LANES * SLOT, SLOT):
-                _coefficients(terms[0], across, coefficients, at)
+                fill_coefficients(terms[0], across, coefficients, at)
             for at in range(SLOT // 2, count // LANES * SLOT, SLOT):
-                _coefficients(terms[1], down, coefficients, at)
+                fill_coefficients(terms[1], down, coefficients, at)
             target = first + row * values.shape[1] + column
             for i in range(0, count, LANES):
                 start, leader, at = load(starts, i), item(starts, i), i // LANES * SLOT
@@ -152,11 +154,14 @@ def interpolate(
                 prefetch(least_weight, leader + 2 * stride)
                 value = weight = splat(np.float32(0))
                 if bits((start == ramp() + leader) & inside) == 255:
-                    value, weight = _in_a_row(image, leader, coefficients, at, across, down), load(least_weight, leader)
+                    value, weight = (
+                        sum_in_a_row(image, leader, coefficients, at, across, down),
+                        load(least_weight, leader),
+                    )
                 elif bits(inside):
                     start = where(inside, start, 0)
                     store(starts, i, start)
-                    value = _scattered(image, starts, i, coefficients, at, across, down)
+                    value = sum_scattered(image, starts, i, coefficients, at, across, down)
                     weight = where(inside, gather(least_weight, start), 0)
                 store(values, target + i, where(weight > 0, value, 0))
                 store(weights, target + i, weight)

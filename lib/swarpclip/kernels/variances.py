@@ -8,7 +8,16 @@ import numpy as np
 from swarpclip.arrays import Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import LANES, Lanes, bits, convert, fma, gather, item, load, maximum, ramp, splat, store, where
-from swarpclip.kernels.interpolation import RUN, SLOT, SNAP, Taps, _coefficients, _in_a_row, _scattered, _split
+from swarpclip.kernels.interpolation import (
+    RUN,
+    SLOT,
+    SNAP,
+    Taps,
+    fill_coefficients,
+    split_position,
+    sum_in_a_row,
+    sum_scattered,
+)
 
 LEAST_SHARE = 0.25  # Of the sky's variance. A value far below the sky takes no more than the rest away.
 FACTOR, PER_VALUE, EXCESS, CENTRAL_AREA = range(4)  # A frame's `facts`.
@@ -34,7 +43,7 @@ def start_sums(weights: Image, skies: Doubles, level: Image, mean: bool, sums: I
 @inline
 def _square(terms: Image, taps: Taps, coefficients: Image, at: int) -> Lanes:
     """Store the squares of the coefficients, and return their sum."""
-    _coefficients(terms, taps, coefficients, at)
+    fill_coefficients(terms, taps, coefficients, at)
     squares = splat(np.float32(0))
     for tap in range(len(taps)):
         square = load(coefficients, at + tap * LANES) * load(coefficients, at + tap * LANES)
@@ -81,8 +90,8 @@ def add_variances(
                 xs, ys, at = load(x, source + i), load(y, source + i), i // LANES * SLOT
                 inside = (xs >= x0) & (xs < x1) & (ys >= y0) & (ys < y1)
                 xs, ys = where(inside, xs, x0), where(inside, ys, y0)
-                px = _split(xs + shift_x, across, coefficients, at)
-                py = _split(ys + shift_y, down, coefficients, at + SLOT // 2)
+                px = split_position(xs + shift_x, across, coefficients, at)
+                py = split_position(ys + shift_y, down, coefficients, at + SLOT // 2)
                 store(
                     slots, i, where(inside, (py + (down[0] - corner[1])) * stride + (px + (across[0] - corner[0])), -1)
                 )
@@ -98,10 +107,10 @@ def add_variances(
                 if not bits(counts):
                     continue
                 if bits((start == ramp() + leader) & counts) == 255:
-                    weighted = _in_a_row(variance, leader, coefficients, at, across, down)
+                    weighted = sum_in_a_row(variance, leader, coefficients, at, across, down)
                 else:
                     store(slots, i, where(counts, start, 0))
-                    weighted = _scattered(variance, slots, i, coefficients, at, across, down)
+                    weighted = sum_scattered(variance, slots, i, coefficients, at, across, down)
                 squares, area = load(lines, i), load(lines, RUN + i)
                 sky, share = weighted / squares, load(used, here) * load(sums, NORM * size + here)
                 extra = load(sums, SOURCE * size + here) * per_value

@@ -76,7 +76,7 @@ def combine_frames(
     if names.psf:
         from swarpclip.jobs.stack.write.psf import PsfWriter
 
-        psf, part = PsfWriter(plan, layers, engine), products.parts[names.psf]
+        psf, part = PsfWriter(plan, layers, engine, calibrations), products.parts[names.psf]
         work = replace(
             work, passing=functools.partial(psf.passing, name=names.psf, part=part, outputs=products.outputs)
         )

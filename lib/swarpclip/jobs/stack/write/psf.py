@@ -61,9 +61,7 @@ def frame_psfs(
     if suffix:
         models, cause = psfs.given_models(frames, suffix), "PSFEx found no stars for its model"
     else:
-        tasks = [
-            (plan.frames[layer.index], calibrations[layer.index].measured if calibrations else None) for layer in layers
-        ]
+        tasks = [(plan.frames[layer.index], calibrations[layer.index].measured) for layer in layers]
         models = list(progress(engine.map(psfs.model_of, tasks), len(frames), "fitting stars"))
         cause = f"under {psfs.FEWEST_STARS} stars to fit a PSF to"
     lacking = [frame.name for frame, model in zip(frames, models, strict=True) if model is None]
@@ -102,7 +100,7 @@ class PsfWriter:
     """Making one finds the frames' PSFs, so that a lack of them ends the run before it stacks."""
 
     def __init__(
-        self, plan: Plan, layers: Sequence[Layer], engine: Engine, calibrations: Sequence[Calibration] = ()
+        self, plan: Plan, layers: Sequence[Layer], engine: Engine, calibrations: Sequence[Calibration]
     ) -> None:
         self.plan, self.engine, self.psfs = plan, engine, frame_psfs(plan, calibrations, layers, engine)
         extents = {layer.index: self._extent(layer) for layer in layers if layer.index in self.psfs}
