@@ -1,17 +1,20 @@
 """A frame's mask while it is being made, and the outliers on it."""
 
 import enum
+import mmap
 from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
+from swarpclip.jit.lanes import LANES
 from swarpclip.kernels import masks as kernels
 from swarpclip.workspace import work_array
 
 STRONG = 4.5  # Significance beyond which one outlier is an artifact,
 WEAK = 2.5  # and beyond which it may belong to one.
+_LARGE = 20_000_000  # Pixels.
 
 
 class Kind(enum.IntEnum):
@@ -44,7 +47,10 @@ class Outliers:
 
 
 def blank_canvas(shape: tuple[int, int]) -> Array:
-    """A work array: the Kind of each masked pixel, and 0 elsewhere."""
+    """The Kind of each masked pixel, and 0 elsewhere. It may be a work array."""
+    if (size := shape[0] * shape[1]) > _LARGE:
+        pages = mmap.mmap(-1, size + LANES, mmap.MAP_PRIVATE)  # They take memory only once they are painted.
+        return np.frombuffer(pages, np.uint8, size).reshape(shape)
     canvas = work_array("canvas", shape, np.uint8)
     canvas.fill(0)
     return canvas

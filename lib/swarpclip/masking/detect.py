@@ -39,7 +39,7 @@ def _field(maps: Maps, stars: Starlight | None, noise: float, settled: Mask, met
     residual = maps.residual - np.float32(middle(sample(maps.residual, maps.valid)))
     residual /= np.float32(noise)
     allowance = stars.allowance * np.float32(BIN / noise) if stars else np.zeros_like(residual)
-    weight = np.minimum(allowance, 1e6)
+    weight = allowance.clip(0, 1e6)
     np.square(weight, out=weight)
     np.divide(maps.valid & ~settled, np.add(weight, 1, out=weight), out=weight)
     doubt = sky_doubt(maps) * np.float32(BIN / noise) if method.calibrate else no_doubt(residual.shape)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Image, Mask
+from swarpclip.arrays import Array, Box, Image, Integers, Mask
 from swarpclip.kernels import maps as kernels
 from swarpclip.kernels.binning import BIN
 from swarpclip.masking.canvas import Outliers
@@ -59,12 +59,12 @@ def _excess_around(maps: Maps, level: Image, noise: float, row: int, column: int
     )
 
 
-def _like_other_stars(maps: Maps, level: Image, height: Image, noise: float, error: Image) -> None:
+def _like_other_stars(maps: Maps, level: Image, height: Image, tops: Integers, noise: float, error: Image) -> None:
     """Raise the `error` around each source to half of what most of the frame's brightest stars have there.
 
-    That may be wings, a trail or spikes.
+    That may be wings, a trail or spikes. `tops` are the flat indices of the sources' peaks.
     """
-    rows, columns = np.divmod(np.flatnonzero((height > 2) & (height == widen(height))), height.shape[1])
+    rows, columns = np.divmod(tops, height.shape[1])
     heights = height[rows, columns]
     usable = np.flatnonzero(
         maps.valid[rows, columns] & (heights > _PATTERN_HEIGHT) & (heights == widen(height, 3)[rows, columns])
@@ -87,13 +87,15 @@ def _like_other_stars(maps: Maps, level: Image, height: Image, noise: float, err
 def _above(image: Image, floor: float | np.float32, out: Image | None = None) -> Image:
     """What exceeds the floor."""
     out = np.subtract(image, np.float32(floor), out=out)
-    return np.maximum(out, 0, out=out)
+    return out.clip(0, np.inf, out=out)  # Four times as quick as np.maximum.
 
 
 def _bin_error(maps: Maps, level: Image, light: Image, height: Image, noise: float) -> Image:
     """The scatter that sources add to the residuals, as multiples of the light nearby that are measured on them."""
-    spread = maps.scene("SPREAD")
-    np.minimum(_above(spread, 2 * middle(sample(spread, maps.valid)), spread), widen(height), out=spread)
+    spread, highest = maps.scene("SPREAD"), widen(height)
+    tops = np.flatnonzero((height > 2) & (height == highest))
+    np.minimum(_above(spread, 2 * middle(sample(spread, maps.valid)), spread), highest, out=spread)
+    del highest
     terms: list[Array] = [light.copy(), spread, smooth(height, gaussian(0.7))]
     chosen = [np.flatnonzero((term > 0.5) & maps.valid) for term in terms]
     places = np.concatenate([each[:: each.size // _FIT_BINS + 1] for each in chosen])
@@ -105,7 +107,7 @@ def _bin_error(maps: Maps, level: Image, light: Image, height: Image, noise: flo
     error = terms.pop(0)
     while terms:
         error += terms.pop(0)
-    _like_other_stars(maps, level, height, noise, np.sqrt(error, out=error))
+    _like_other_stars(maps, level, height, tops, noise, np.sqrt(error, out=error))
     return error
 
 
@@ -113,7 +115,7 @@ def _height(maps: Maps, level: Image, peak: Image, sky: np.float32, floor: float
     lowest = level.copy()
     lowest[maps.depth <= 0] = np.inf
     lowest = widen(lowest, 3, least=True)
-    return _above(np.subtract(peak, np.maximum(lowest, sky, out=lowest), out=lowest), floor, lowest)
+    return _above(np.subtract(peak, lowest.clip(sky, np.inf, out=lowest), out=lowest), floor, lowest)
 
 
 def _allowance(maps: Maps, level: Image, height: Image, sky: np.float32, noise: float) -> Image:

@@ -21,6 +21,8 @@ from swarpclip.masking.maps import widen
 from swarpclip.masking.pixels.widths import USUAL_FWHM
 from swarpclip.masking.warp import Warp
 
+_STRETCH = 2.0  # Allows for a frame that is turned by 45 degrees, and for a scale that varies by 40%.
+
 
 @dataclass(frozen=True)
 class FrameMask:
@@ -36,20 +38,20 @@ class FrameMask:
     starlike: views.Starlike | None = None
 
 
-def _near_masks(bits: MaskBits, warp: Warp, shape: tuple[int, ...], taps: int) -> Mask:
-    """The bins that may meet a masked pixel, found cheaply in cells of 4 x 4 bins and blocks of 8 x 8 pixels."""
-    blocks = widen(bits.blocks(), math.ceil((2.2 * BIN * warp.scale + taps / 2 + 1) / 8))
-    rows, columns = np.mgrid[1.5 : shape[0] + 1.5 : 4, 1.5 : shape[1] + 1.5 : 4]
-    x, y = np.nan_to_num(warp.of_bins(columns.ravel(), rows.ravel()) / 8)
-    near = blocks[y.clip(0, blocks.shape[0] - 1).astype(int), x.clip(0, blocks.shape[1] - 1).astype(int)]
-    return near.reshape(rows.shape).repeat(4, 0).repeat(4, 1)[: shape[0], : shape[1]]
+def _near_masks(bits: MaskBits, warp: Warp, taps: int) -> Mask:
+    """The bins that may meet a masked pixel, found cheaply from blocks of 8 x 8 pixels."""
+    blocks, near = bits.blocks(), np.zeros(warp.bin_shape, bool)
+    rows, columns = np.divmod(np.flatnonzero(blocks), blocks.shape[1])
+    x, y = np.minimum(8 * columns + 3.5, warp.shape[1] - 1), np.minimum(8 * rows + 3.5, warp.shape[0] - 1)
+    near.reshape(-1)[warp.bins_of(x, y)] = True
+    return widen(near, math.ceil(_STRETCH * (4 + taps / 2) / warp.side + 0.5))
 
 
 def _lost(
     task: FrameTask, canvas: Array, bits: MaskBits, warp: Warp, codes: Array, depth: Array
 ) -> tuple[Integers, Integers]:
     bins, grid = task.record.bins, Box.of_shape(task.settings.grid_shape).binned(BIN)
-    near = _near_masks(bits, warp, codes.shape, task.settings.taps)
+    near = _near_masks(bits, warp, task.settings.taps)
     rows, columns = np.divmod(np.flatnonzero(near & ((codes != BLANK) | (depth == 1))), bins.width)
     hit = np.flatnonzero(touched(canvas, warp.of_bins(columns, rows), task.settings.taps))
     rows, columns = rows[hit], columns[hit]

@@ -128,12 +128,19 @@ class Comparison:
 
     def nsigma(self, x: Integers, y: Integers, *, cautious: bool = False) -> Image:
         """0 where nothing can be said. If `cautious`, an excess on starlight counts only beyond its bin's allowance."""
-        bins, (light, noise) = self.warp.bins_of(x, y), self.picture.at(x, y)
+        bins = self.warp.bins_of(x, y)
+        lit, out = self.stars.starlit.take(bins), np.zeros(len(x), np.float32)
+        if lit.any():
+            _, residual, error, _ = self.predicted(x[lit], y[lit])
+            out[lit] = (residual - self.stars.allowance.take(bins[lit]) * cautious) / error
+        if not lit.all():
+            out[~lit] = self._on_sky(x[~lit], y[~lit], bins[~lit])
+        return np.nan_to_num(out, copy=False)
+
+    def _on_sky(self, x: Integers, y: Integers, bins: Integers) -> Image:
+        light, noise = self.picture.at(x, y)
         # A sky model cannot follow everything that the frames share, so a pixel must stand out from a ring too.
         ring = np.sort(np.nan_to_num(self.picture.at(x + _RING[0], y + _RING[1])[0]), axis=0)
         excess = light - np.maximum(self.stars.faint.take(bins), ring[2])
         deficit = light - np.minimum(ring[-3], 0)
-        plain = (np.maximum(excess, 0) + np.minimum(deficit, 0)) / np.hypot(noise, self.stars.faint_error)
-        _, residual, error, _ = self.predicted(x, y)
-        residual -= self.stars.allowance.take(bins) * cautious
-        return np.nan_to_num(np.where(self.stars.starlit.take(bins), residual / error, plain))
+        return (np.maximum(excess, 0) + np.minimum(deficit, 0)) / np.hypot(noise, self.stars.faint_error)

@@ -1,7 +1,6 @@
 """A frame's own pixels, less their sky, with the noise of each."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +79,7 @@ class Picture:
             )
             found.append(places[:count] + box.y0 * values.shape[1])
         y, x = np.divmod(np.concatenate(found), values.shape[1])
+        self.store.fetch(x, y)
         return x, y
 
 
@@ -88,13 +88,18 @@ def spikes(centre: Array, beside: Array) -> Array:
     return centre - (beside[:2] + beside[2:]) / 2
 
 
-def _meshes(values: Image, weights: Image, width: int, step: int) -> Iterator[list[Doubles]]:
-    """For each row of them: the usable pixels, the sky level, and the scatter of (value - level) x sqrt(weight)."""
-    for top in range(0, len(values), MESH):
-        some, weighed = (np.ascontiguousarray(each[top : top + MESH : step]) for each in (values, weights))
-        found = sky.measure_row(some, weighed, width, MESH)
-        totals = np.add.reduceat(weighed[:, :width].sum(axis=0), np.arange(0, width, MESH))
-        yield [found[:, 0], found[:, 1], found[:, 2] * np.sqrt(totals / np.maximum(found[:, 0], 1))]
+def _meshes(values: Image, weights: Image, width: int, step: int) -> Doubles:
+    """Maps of the usable pixels, the sky level, and the scatter of (value - level) x sqrt(weight)."""
+    count, pitch = -(-len(values) // MESH), -(-width // MESH) * MESH
+    side_by_side = np.zeros((2, -(-MESH // step), count, pitch), np.float32)  # One row of meshes takes one call.
+    for number in range(count):
+        for plane, source in zip(side_by_side, (values, weights), strict=True):
+            rows = source[number * MESH : (number + 1) * MESH : step, :width]
+            plane[: len(rows), number, :width] = rows
+    some, weighed = side_by_side.reshape(2, -1, count * pitch)
+    usable, level, sigma, _ = sky.measure_row(some, weighed, count * pitch, MESH).T
+    totals = weighed.sum(axis=0).reshape(-1, MESH).sum(axis=1)
+    return np.reshape([usable, level, sigma * np.sqrt(totals / np.maximum(usable, 1))], (3, count, -1))
 
 
 def _count(values: Array) -> float:
@@ -105,15 +110,15 @@ def _count(values: Array) -> float:
 def flatten(store: BlockStore, ceiling: float = math.inf) -> Picture | None:
     """Take the sky from a frame's values. The weights may have any scale. None if hardly any is above 0."""
     (height, width), step = store.shape, _ROW_STEP if store.size > 1 << 19 else 1
-    meshes, samples, saturated, stride = list[list[Doubles]](), [], [np.empty((2, 0), int)], height // 64 | 1
+    meshes, samples, saturated, stride = [], [], [np.empty((2, 0), int)], height // 64 | 1
     for top, values, weights in store.scan():
-        meshes += _meshes(values, weights, width, step)
+        meshes.append(_meshes(values, weights, width, step))
         some = np.s_[-top % stride :: stride, : width : width // 256 | 1]
         samples.append(np.array([values[some], weights[some]]))
         if ceiling < math.inf and values.max() >= ceiling:
             y, x = np.divmod(np.flatnonzero(values[:, :width] >= ceiling), width)
             saturated.append(np.array([x, y + top]))
-    usable, *maps = np.array(meshes).swapaxes(0, 1)
+    usable, *maps = np.concatenate(meshes, axis=1)
     if not usable.any():
         return None
     levels, sigmas = sky.median_filter(sky.fill_gaps(np.array(maps), usable >= 0.3 * usable.max()), 3, 0.0)

@@ -11,7 +11,8 @@ from swarpclip.stacking.sky import Surface
 from swarpclip.workspace import work_array
 
 _WHOLE = 20_000_000  # Pixels up to which a frame is held whole, in 160 MB.
-_STRIP = 1 << 17  # Pixels, which stay in the processor's cache.
+_STRIP = 1 << 19  # Pixels.
+_GAP = 512  # Columns between blocks, from which they are read apart.
 _NEAR = 2  # Pixels around those asked for that are fetched too: the reach of `Picture.roughness`.
 
 Read = Callable[[Box], tuple[Image, Image]]  # Work arrays of values and weights, in rows of whole lanes.
@@ -89,20 +90,23 @@ class BlockStore:
         self._load(wanted)
 
     def _load(self, wanted: Mask) -> None:
-        end, room = self.values.size, np.empty(BLOCK**2 * np.count_nonzero(wanted), np.float32)
-        self.values, self.weights = np.append(self.values, room), np.append(self.weights, room)
-        for top in range(0, len(wanted), MESH // BLOCK):
-            rows, columns = np.nonzero(wanted[top : top + MESH // BLOCK])
-            if not rows.size:
-                continue
-            rows += top
-            box = Box(*(BLOCK * int(edge) for edge in (columns.min(), rows[0], columns.max() + 1, rows[-1] + 1)))
-            box = box.overlap(Box.of_shape(self.shape))
-            down = np.minimum(BLOCK * rows[:, None] + np.arange(BLOCK) - box.y0, box.height - 1)
-            start, end = end, end + BLOCK**2 * rows.size
+        rows, columns = np.divmod(np.flatnonzero(wanted), wanted.shape[1])
+        order, first = np.lexsort((columns, bands := rows // (MESH // BLOCK))), self.values.size
+        rows, columns, bands = rows[order], columns[order], bands[order]
+        self.blocks[rows, columns] = first + BLOCK**2 * np.arange(rows.size)
+        for held in (self.values, self.weights):
+            held.resize(first + BLOCK**2 * rows.size, refcheck=False)  # No view of them outlives a call.
+        breaks = np.flatnonzero((np.diff(bands) > 0) | (np.diff(columns) > _GAP // BLOCK)) + 1
+        for y, x in zip(np.split(rows, breaks), np.split(columns, breaks), strict=True):
+            edges = x[0], y.min(), x[-1] + 1, y.max() + 1
+            box = Box(*(BLOCK * int(edge) for edge in edges)).overlap(Box.of_shape(self.shape))
+            down, end = (
+                np.minimum(BLOCK * y[:, None] + np.arange(BLOCK) - box.y0, box.height - 1),
+                first + BLOCK**2 * y.size,
+            )
             for held, part in zip((self.values, self.weights), self._part(box), strict=True):
-                held[start:end] = part.reshape(box.height, -1, BLOCK)[down, columns[:, None] - box.x0 // BLOCK].ravel()
-            self.blocks[rows, columns] = np.arange(start, end, BLOCK**2)
+                held[first:end] = part.reshape(box.height, -1, BLOCK)[down, x[:, None] - x[0]].ravel()
+            first = end
 
     def release(self) -> None:
         """Free the memory of the blocks."""
