@@ -11,26 +11,30 @@ from swarpclip.geometry.lattice import Exact
 from swarpclip.kernels.binning import BLANK, DEPTH, LEVEL, PEAK, SPREAD
 from swarpclip.masking import lines
 from swarpclip.masking.canvas import Kind, blank_canvas, label, paint_discs, touched
-from swarpclip.masking.maps import gaussian, smooth, widen
+from swarpclip.masking.maps import gaussian, smooth, turned, widen
 from swarpclip.masking.residuals import bin_layers, decode
 from swarpclip.masking.warp import make_warp
 from swarpclip.stacking.combine import ClipRule, clipped_mean
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (3, 70), (45, 33), (64, 64)])
+@pytest.mark.parametrize("shape", [(1, 1), (3, 70), (9, 13), (45, 33), (64, 64)])
 def test_smoothing_and_widening_match_scipy(shape):
     image, taps = np.random.default_rng(0).normal(size=shape).astype("f4"), gaussian(2.5)
     expected = ndimage.convolve(image, np.outer(taps, taps), mode="constant")
     np.testing.assert_allclose(smooth(image, taps), expected, atol=1e-6)
     for reach in (1, 2, 5):
         assert np.array_equal(widen(image, reach), ndimage.maximum_filter(image, 2 * reach + 1, mode="nearest"))
+        assert np.array_equal(widen(image > -2, reach, least=True), ndimage.minimum_filter(image > -2, 2 * reach + 1))
+    assert np.array_equal(turned(image), image.T)
 
 
-def test_labels_match_scipy():
-    region = np.random.default_rng(0).random((60, 75)) < 0.35
-    expected, found = ndimage.label(region, np.ones((3, 3))), label(region)
+@pytest.mark.parametrize("width", [1, 2, 3, 75])
+def test_labels_match_scipy(width):
+    kinds = np.random.default_rng(0).choice(np.int8([0, 1, -1]), (60, width))
+    expected, found = ndimage.label(kinds == 1, np.ones((3, 3))), label(kinds == 1)
     assert found[1] == expected[1]
     assert np.array_equal(found[0], expected[0])
+    assert label(kinds)[1] == expected[1] + ndimage.label(kinds == -1, np.ones((3, 3)))[1]
 
 
 def test_discs_and_the_reach_of_interpolation():

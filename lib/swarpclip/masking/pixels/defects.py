@@ -162,6 +162,8 @@ def find_defects(median: Picture, places: Doubles, fwhm: float, in_table: InTabl
 
 def paint_defects(canvas: Array, defects: Defects, picture: Picture) -> None:
     """Paint those that a frame has, and take them out of its picture. A hot pixel may come and go."""
+    if not defects.x.size:
+        return
     light, noise = picture.at(defects.x, defects.y)
     sign, beside = np.sign(defects.level), picture.at(defects.x + BESIDE[0], defects.y + BESIDE[1])[0]
     spike = spikes(sign * light, sign * np.nan_to_num(beside)).max(axis=0)

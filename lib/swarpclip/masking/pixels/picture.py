@@ -9,7 +9,7 @@ from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.kernels import pictures as kernels
 from swarpclip.kernels.pictures import MESH
 from swarpclip.masking.maps import middle
-from swarpclip.masking.pixels.stores import BlockStore
+from swarpclip.masking.pixels.stores import NEAR, BlockStore
 from swarpclip.stacking import sky
 from swarpclip.workspace import work_array
 
@@ -52,7 +52,7 @@ class Picture:
     def roughness(self, x: Integers, y: Integers) -> Image:
         """What is left of pixels by a filter that passes a hit whole, and next to nothing of a well-sampled star."""
         store, out = self.store, np.empty(len(x), np.float32)
-        store.fetch(x, y, 2)
+        store.fetch(x, y, NEAR)
         kernels.roughness(store.values, store.blocks, (*store.shape, store.pitch), np.array([x, y], np.int64), out)
         return out / np.float32(self.unit)
 

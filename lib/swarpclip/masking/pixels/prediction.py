@@ -133,7 +133,8 @@ def predict(cells: Cells, stamps: Image, fitted: Integers) -> tuple[Image, Image
     stamps *= np.float32(_flux_ratio(cells, stamps, fitted) or np.nan)
     unknown = ~(np.abs(stamps) < _BRIGHTEST)
     stamps[unknown], gaps = 0, np.flatnonzero(unknown.any(axis=(1, 2)))
-    blind = widen(unknown.reshape(-1, SIDE), 1).reshape(stamps.shape)[_INNER]
+    blind = np.zeros(cells.light.shape, bool)
+    blind[gaps] = widen(unknown[gaps].reshape(-1, SIDE), 1).reshape(-1, SIDE, SIDE)[_INNER]
     cells = Cells(np.where(blind, np.nan, cells.light.clip(-_BRIGHTEST, _BRIGHTEST)), cells.noise, cells.doubt)
     squares = np.square(stamps)
     nearby, wide = np.sqrt(_blurred(squares, 0.8)), np.sqrt(_blurred(squares, 2.8))

@@ -14,6 +14,7 @@ from swarpclip.stacking.resample import Filter
 from swarpclip.workspace import work_array
 
 _LANCZOS = Filter((6, 6))
+_STEPS = np.vstack([np.ones(SIDE**2), np.indices((SIDE, SIDE)).reshape(2, -1) - (SIDE - 1) / 2])  # 1, up and right.
 _BAND = 96  # Rows of the frame whose stamps are read together,
 _GAP = 256  # unless they are this many columns apart.
 
@@ -33,16 +34,14 @@ def interpolated_stamps(
 
     A stamp is NaN where the kernel meets NaN, or leaves the frame.
     """
-    out, steps = np.full((centres.shape[1], SIDE, SIDE), np.nan, np.float32), np.arange(SIDE) - (SIDE - 1) / 2
+    out = np.full((centres.shape[1], SIDE, SIDE), np.nan, np.float32)
     reach = (np.abs(right) + np.abs(up)) * SIDE / 2 + 4
     if not (placed := np.flatnonzero(np.isfinite(reach).all(axis=0))).size:
         return out
     (order, starts), size = _grouped(centres, placed), np.array(shape[::-1])[:, None]
     low = np.minimum.reduceat(np.floor(centres - reach)[:, order], starts, axis=1).clip(0, size)
     high = np.maximum.reduceat(np.ceil(centres + reach)[:, order], starts, axis=1).clip(0, size)
-    edges, places = np.vstack([low, high]).T, np.empty((2, order.size, SIDE, SIDE))
-    rows = centres[:, order, None, None] + up[:, order, None, None] * steps[:, None]
-    x, y = np.add(rows, right[:, order, None, None] * steps, out=places).reshape(2, order.size, -1)
+    edges, (x, y) = np.vstack([low, high]).T, np.stack([centres, up, right], axis=-1)[:, order] @ _STEPS
     values, weights = np.zeros((2, *x.shape), np.float32)
     ones = np.ones(int(((high[0] - low[0] + LANES) * (high[1] - low[1])).max()), np.float32)
     work = work_array("coefficients", (RUN // LANES * SLOT,)), work_array("starts", (RUN,), np.int32)

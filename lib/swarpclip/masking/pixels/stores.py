@@ -13,7 +13,7 @@ from swarpclip.workspace import work_array
 _WHOLE = 20_000_000  # Pixels up to which a frame is held whole, in 160 MB.
 _STRIP = 1 << 19  # Pixels.
 _GAP = 512  # Columns between blocks, from which they are read apart.
-_NEAR = 2  # Pixels around those asked for that are fetched too: the reach of `Picture.roughness`.
+NEAR = 2  # Pixels around those asked for that are fetched too: the reach of `Picture.roughness`.
 
 Read = Callable[[Box], tuple[Image, Image]]  # Work arrays of values and weights, in rows of whole lanes.
 
@@ -76,9 +76,9 @@ class BlockStore:
         self.weights[(first + y % BLOCK * self.pitch + x % BLOCK)[first >= 0]] = 0
 
     def fetch(self, x: Integers, y: Integers, reach: int = 0) -> None:
-        """Have at hand the pixels within `reach` of these, which is 0 or _NEAR."""
+        """Have at hand the pixels within `reach` of these, which is at most NEAR. Views of the arrays do not last."""
         wanted = np.zeros(self.blocks.shape, bool)
-        for step in (reach, _NEAR):
+        for step in (reach, NEAR):
             columns = [(x + dx).clip(0, self.shape[1] - 1) // BLOCK for dx in {-step, step}]
             rows = [(y + dy).clip(0, self.shape[0] - 1) // BLOCK for dy in {-step, step}]
             for column in columns:
