@@ -13,7 +13,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks import drizzling
+from benchmarks import drizzling, many_stars, serial
 from benchmarks.datasets import CHIP, dataset, survey, weight_of
 from benchmarks.timing import in_turn, once
 from support import BIN, ROOT
@@ -21,6 +21,7 @@ from support.cluster import LocalCluster
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 RELEASE = "6ef94d4"  # Version 0.1.0.
+PRODUCTS = ["-PSFOUT_NAME", "c.psf", "-RMSOUT_NAME", "r.fits", "-FLAGOUT_NAME", "f.fits"]
 
 
 def row(work, result):
@@ -67,8 +68,8 @@ class Bench:
     def main(self):
         self.against_swarp("10 frames, CLIPPED, with the outlier table", "plain")
 
-    def _released(self, *arguments):
-        """swarp-clip as it was released, unpacked from the history."""
+    def _released_library(self):
+        """The release, unpacked from the history."""
         folder = self.root / RELEASE
         if not folder.exists():
             folder.mkdir()
@@ -78,17 +79,21 @@ class Bench:
             subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
             (folder / "tools").rename(folder / "lib" / "swarpclip" / "tools")
             compileall.compile_dir(folder, quiet=1)
-        start = f"import sys; sys.path.insert(0, {str(folder / 'lib')!r}); from swarpclip.tools.swarp_clip import main"
+        return folder / "lib"
+
+    def _released(self, *arguments):
+        library = str(self._released_library())
+        start = f"import sys; sys.path.insert(0, {library!r}); from swarpclip.tools.swarp_clip import main"
         return [sys.executable, "-c", f"{start}; main()", *arguments]
 
     def release(self):
-        frames, products = dataset(self.root, "plain"), "-PSFOUT_NAME c.psf -RMSOUT_NAME r.fits -FLAGOUT_NAME f.fits"
+        frames = dataset(self.root, "plain")
         (self.folder / "maps.conf").write_text("WEIGHT_TYPE MAP_WEIGHT\n")
         work = {
             "T, the clipped stack of release 0.1.0": [self._released(*self.arguments("plain"))],
             "The clipped stack": [self.ours()],
             "FILTERED": [self.ours(combine="FILTERED")],
-            "FILTERED with PSF, RMS and flags": [self.ours("plain", *products.split(), combine="FILTERED")],
+            "FILTERED with PSF, RMS and flags": [self.ours("plain", *PRODUCTS, combine="FILTERED")],
             "`matchframes`": [[BIN / "matchframes", *frames, "-c", "maps.conf", "-o", "heads"]],
             "`psfhomtest` from frames": [[BIN / "psfhomtest", *frames, "-c", "maps.conf", "--A", 1]],
         }
@@ -107,12 +112,6 @@ class Bench:
 
     def deep(self):
         self.against_swarp("100 frames deep", "deep")
-
-    def wide(self):
-        once([self.ours("wide")], self.folder)
-        found = self.time(plain=[self.ours()], wide=[self.ours("wide")])
-        wide, ratio = found["wide"], found["wide"].seconds / found["plain"].seconds
-        row("10 times the area", f"{wide.seconds:.2f} s and {wide.mebibytes:.0f} MiB; {ratio:.1f} times the first row")
 
     def chain(self):
         maskmap = [BIN / "maskmap", "clipped.tab", "--output-dir", "masks"]
@@ -141,15 +140,38 @@ class Bench:
             f"{one:.2f} s, {two:.2f} s, start-up {idle:.2f} s; **{(one - idle) / (two - idle):.2f}x**",
         )
         row("Per input pixel and core", f"{each:.1f} ns")
+        sets = functools.partial(dataset, self.root)
+        for work, result in serial.rows(self.folder, self.repeats, sets, self._released_library(), idle):
+            row(work, result)
+
+    def many(self):
+        for module in (many_stars,):
+            for work, result in module.rows(self.folder, self.repeats):
+                row(work, result)
+
+    def memory(self):
+        (self.folder / "maps.conf").write_text("WEIGHT_TYPE MAP_WEIGHT\n")
+        for name in ("plain", "deep", "wide"):
+            frames = [*dataset(self.root, name), "-c", "maps.conf"]
+            commands = {
+                "swarp-clip": self.ours(name),
+                "maskmap": [BIN / "maskmap", "clipped.tab", "--output-dir", f"masks-{name}"],
+                "FILTERED with PSF, RMS and flags": self.ours(name, *PRODUCTS, combine="FILTERED"),
+                "matchframes": [BIN / "matchframes", *frames, "-o", f"heads-{name}"],
+                "psfhomtest": [*many_stars.PSFHOMTEST, *frames, "--A", 1],
+            }
+            found = {tool: once([command], self.folder) for tool, command in commands.items()}
+            row(f"The set {name}", "; ".join(f"{k} {t.seconds:.1f} s, {t.mebibytes:.0f} MiB" for k, t in found.items()))
+            shutil.rmtree(self.folder / f"masks-{name}")
 
     def start(self):
         tools = {
             f"{tool} {flag}": [[BIN / tool, flag]]
-            for tool in ("swarp-clip", "maskmap", "psfhomtest")
+            for tool in ("swarp-clip", "maskmap", "psfhomtest", "matchframes")
             for flag in ("--help", "--version")
         }
         row(
-            "`--help` and `--version`, slowest of the three tools",
+            "`--help` and `--version`, slowest of the four tools",
             f"{max(t.seconds for t in self.time(**tools).values()):.2f} s",
         )
         with tempfile.TemporaryDirectory() as cache:
@@ -163,15 +185,21 @@ class Bench:
 
     def survey(self):
         stack = [BIN / "swarp-clip", *survey(self.root), "-WEIGHT_TYPE", "MAP_WEIGHT", "-IMAGE_SIZE", 10000]
-        row("1,000 chips: planning alone", f"{once([[*stack, '-HEADER_ONLY', 'Y']], self.folder).seconds:.0f} s")
+        row("1,000 chips: planning alone", f"{once([[*stack, '-HEADER_ONLY', 'Y']], self.folder).seconds:.1f} s")
         with tempfile.TemporaryDirectory() as folder, contextlib.closing(LocalCluster(Path(folder))) as cluster:
             for _ in range(2):
                 cluster.add_worker()
-            for engine, options in (("threads", []), ("two workers", ["-SCHEDULER", cluster.address])):
-                found = once([[*stack, *options]], self.folder)
-                own = f"this process {found.cpu:.0f} s of CPU and {found.mebibytes:.0f} MiB"
-                row(f"1,000 chips on {engine}", f"{found.seconds:.0f} s; {own}")
-            row("CPU of the scheduler and each worker", ", ".join(f"{seconds:.0f} s" for seconds in cluster.cpu()))
+            once([self.ours("tiny", "-SCHEDULER", cluster.address, combine="FILTERED")], self.folder)
+            for combine in ("FILTERED", "CLIPPED"):
+                before = cluster.cpu()
+                found = once([[*stack, "-COMBINE_TYPE", combine, "-SCHEDULER", cluster.address]], self.folder)
+                scheduler, *workers = (b - a for a, b in zip(before, cluster.cpu(), strict=True))
+                row(
+                    f"1,000 chips on two workers, {combine}",
+                    f"{found.seconds:.0f} s; CPU of the workers {sum(workers):.0f} s, of the scheduler {scheduler:.1f} "
+                    f"s, of the calling process {found.cpu:.1f} s, **{found.cpu / sum(workers):.1%}**; "
+                    f"{found.mebibytes:.0f} MiB here, and {max(cluster.peak_mebibytes()[1:]):.0f} in a worker",
+                )
         row("Their outlier table", f"{(self.folder / 'clipped.tab').stat().st_size / 1e6:.0f} MB")
 
     def _peer(self, name):
@@ -197,7 +225,7 @@ class Bench:
 
 
 QUICK = ["main", "release", "chain", "threads", "start", "floor", "drizzle"]
-SLOW = ["variants", "deep", "wide", "peers", "survey"]
+SLOW = ["variants", "deep", "memory", "many", "peers", "survey"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 
@@ -56,6 +57,11 @@ class LocalCluster:
     def cpu(self):
         """Seconds used so far by the scheduler and by each worker."""
         return [sum(psutil.Process(process.pid).cpu_times()[:2]) for process in self.processes]
+
+    def peak_mebibytes(self):
+        """The most memory that each has held so far, on Linux."""
+        states = (Path(f"/proc/{process.pid}/status").read_text() for process in self.processes)
+        return [int(state.partition("VmHWM:")[2].split()[0]) / 1024 for state in states]
 
     def close(self):
         for process in self.processes:
