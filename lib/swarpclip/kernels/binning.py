@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from swarpclip.arrays import Array, Image
+from swarpclip.arrays import Array, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import (
     LANES,
@@ -23,6 +23,8 @@ from swarpclip.jit.lanes import (
     store,
     where,
 )
+from swarpclip.jit.system import shaped
+from swarpclip.kernels.combination import MEDIAN, RUN, sort_run
 
 BIN = 4
 BLANK = -128  # The code of a bin without data.
@@ -30,6 +32,7 @@ DEEPEST = 32767  # That the table can state.
 _LARGEST = 61439.0
 _TINY: Any = np.finfo(np.float32).tiny
 LEVEL, PEAK, SPREAD, DEPTH = range(4)  # Planes of the scene.
+MORE_MAPS = 9  # Those of the scene, and the results of a median.
 _AGREEMENT = 3.0  # Sigma from the median, within which a frame's bin is a reference for the others.
 
 
@@ -43,8 +46,8 @@ def _max4(values: Lanes, first: int) -> float:
     return max(lane(values, first), lane(values, first + 1), lane(values, first + 2), lane(values, first + 3))
 
 
-@kernel
-def bin_residuals(
+@inline
+def _bin_residuals(
     values: Image, weights: Image, median: Image, depth: Image, work: Image, means: Image, totals: Image, scene: Image
 ) -> None:
     """The weighted mean of value - median, and the weight, over each bin's pixels that have a second frame.
@@ -83,8 +86,8 @@ def bin_residuals(
                 scene[SPREAD, top >> 2, (x >> 2) + half] = _max4(spread, BIN * half)
 
 
-@kernel
-def bin_scene(values: Image, weights: Image, median: Image, depth: Image, scene: Image) -> None:
+@inline
+def _bin_scene(values: Image, weights: Image, median: Image, depth: Image, scene: Image) -> None:
     """The mean and the peak of the median, and the greatest depth. Of two frames, the fainter stands for the median."""
     frames, height, width = values.shape
     for top in range(0, height, BIN):
@@ -115,8 +118,10 @@ def _encoded(sigmas: Lanes) -> Lanes:
     return where(sigmas < 0, 0 - steps, steps)
 
 
-@kernel
-def compare_bins(means: Image, weights: Image, inverse_gains: Image, level: Image, median: Image, codes: Array) -> None:
+@inline
+def _compare_bins(
+    means: Image, weights: Image, inverse_gains: Image, level: Image, median: Image, codes: Array
+) -> None:
     """Encode the difference of `means`, of shape (frames, bins), from the mean of the other frames, in sigma.
 
     Only frames near the `median` enter that mean, so that a bright artifact leaves no echo in the others.
@@ -140,8 +145,8 @@ def compare_bins(means: Image, weights: Image, inverse_gains: Image, level: Imag
             store(codes, frame * bins + i, convert(convert(where(weight > 0, code, BLANK), np.int32), np.int8))
 
 
-@kernel
-def keep_bins(codes: Array, scene: Image, unit: float, kept_codes: Array, kept_scene: Image) -> None:
+@inline
+def _keep_bins(codes: Array, scene: Image, unit: float, kept_codes: Array, kept_scene: Image) -> None:
     """Copy the maps without their padding, and with the scene in the units of the stack."""
     for y in range(codes.shape[1]):
         for frame in range(codes.shape[0]):
@@ -152,3 +157,40 @@ def keep_bins(codes: Array, scene: Image, unit: float, kept_codes: Array, kept_s
             source_row, row = scene[plane, y], kept_scene[plane, y]
             for x in range(row.size):
                 row[x] = min(source_row[x], DEEPEST) if plane == DEPTH else source_row[x] * unit
+
+
+@kernel
+def bin_tile(
+    values: Image,
+    weights: Image,
+    median: Image,
+    depth: Image,
+    inverse_gains: Image,
+    unit: float,
+    pairs: Integers,
+    work: Image,
+    ordered: Image,
+    maps: Image,
+    all_codes: Array,
+    codes: Array,
+    scene: Image,
+) -> None:
+    """Fill `codes` and `scene` for the first bins of each row. `pairs` and `ordered` are as for the median.
+
+    `all_codes` has rows of whole lanes, and `maps` MORE_MAPS such planes beyond two for each frame.
+    """
+    (frames, rows, columns), bins = all_codes.shape, all_codes.size // all_codes.shape[0]
+    means, totals = shaped(maps, 0, all_codes.shape), shaped(maps, frames * bins, all_codes.shape)
+    whole_scene, results = (
+        shaped(maps, 2 * frames * bins, (4, rows, columns)),
+        shaped(maps, (2 * frames + 4) * bins, (5, bins)),
+    )
+    for end in range(columns, maps.size + 1, columns):
+        store(maps, end - LANES, splat(np.float32(0)))
+    _bin_residuals(values, weights, median, depth, work, means, totals, whole_scene)
+    _bin_scene(values, weights, median, depth, whole_scene)
+    flat_means, flat_totals = shaped(means, 0, (frames, bins)), shaped(totals, 0, (frames, bins))
+    for start in range(0, bins, RUN):
+        sort_run(flat_means, flat_totals, start, min(RUN, bins - start), pairs, ordered, results)
+    _compare_bins(flat_means, flat_totals, inverse_gains, whole_scene[LEVEL], results[MEDIAN], all_codes)
+    _keep_bins(all_codes, whole_scene, unit, codes, scene)

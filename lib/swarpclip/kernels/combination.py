@@ -41,7 +41,7 @@ def _one_where(condition: Lanes) -> Lanes:
 
 
 @inline
-def _sort(values: Image, weights: Image, start: int, size: int, pairs: Integers, ordered: Image, out: Image) -> None:
+def sort_run(values: Image, weights: Image, start: int, size: int, pairs: Integers, ordered: Image, out: Image) -> None:
     """Sort a run of pixels into `ordered`, and store their median and number of frames."""
     frames, pixels = values.shape
     depth, median = DEPTH * pixels + start, MEDIAN * pixels + start
@@ -105,7 +105,7 @@ def median(values: Image, weights: Image, pairs: Integers, ordered: Image, out: 
     frames, pixels = values.shape
     for start in range(0, pixels, RUN):
         size = min(RUN, pixels - start)
-        _sort(values, weights, start, size, pairs, ordered, out)
+        sort_run(values, weights, start, size, pairs, ordered, out)
         for i in range(start, start + size, LANES):
             count = load(out, DEPTH * pixels + i)
             roots, variance, shallow = splat(np.float32(0)), splat(np.float32(0)), bits(count < 3)
@@ -158,7 +158,7 @@ def clipped_mean(
     found, suspect = 0, np.float32(0.999 * listed * listed)
     for start in range(0, pixels, RUN):
         size, used, centre = min(RUN, pixels - start), USED * pixels + start, MEDIAN * pixels + start
-        _sort(values, weights, start, size, pairs, ordered, out)
+        sort_run(values, weights, start, size, pairs, ordered, out)
         for i in range(0, size, LANES):
             count, pair = load(out, DEPTH * pixels + start + i), splat(np.float32(-1))
             store(out, used + i, count)

@@ -6,6 +6,7 @@ import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Integers, Mask
 from swarpclip.jit.lanes import LANES, whole_lanes
+from swarpclip.kernels import meshes
 from swarpclip.kernels import sky as kernels
 from swarpclip.workspace import work_array
 
@@ -26,26 +27,13 @@ class Surface:
         kernels.subtract_surface(self.nodes, self.mesh, (box.x0, box.y0), lines, image)
 
 
-def _curvature(values: Doubles) -> Doubles:
-    """Second derivatives down the first axis, zero at both ends.
-
-    A natural spline would pass on all of each node's curvature to the one before. SWarp passes on a sixth, and the
-    skies of the two programs agree only if we do too.
-    """
-    curvature, factor = np.zeros_like(values), np.zeros(len(values))
-    for k in range(1, len(values) - 1):
-        factor[k] = -1 / (factor[k - 1] + 4)
-        curvature[k] = (curvature[k - 1] - 6 * (values[k + 1] + values[k - 1] - 2 * values[k])) * factor[k]
-    for k in range(len(values) - 3, 0, -1):
-        curvature[k] += factor[k] * curvature[k + 1] / 6
-    return curvature
-
-
 def surface_through(values: Doubles, mesh: tuple[int, int]) -> Surface:
     """The surface through one value per mesh of (width, height) pixels."""
-    values = np.broadcast_to(values, np.maximum(values.shape, 2)).astype(float)
-    across = _curvature(values.T).T
-    return Surface(np.array([[values, across], [_curvature(values), _curvature(across)]]), mesh)
+    nodes = np.zeros((2, 2, *(max(length, 2) for length in values.shape)))
+    nodes[0, 0], factors = values, np.zeros(max(nodes.shape))
+    meshes.bend(nodes[0, 0, ..., None], factors, nodes[0, 1, ..., None])
+    meshes.bend(nodes[0], factors, nodes[1])
+    return Surface(nodes, mesh)
 
 
 def constant_surface(level: float) -> Surface:
@@ -128,11 +116,6 @@ def middle(values: Doubles) -> Doubles:
 
 def median_filter(maps: Doubles, size: int, threshold: float) -> Doubles:
     """Filter all maps where the first would change by at least `threshold`. Windows shrink evenly at the borders."""
-    reaches = [np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]), size // 2) for n in maps.shape[1:]]
-    filtered = np.empty_like(maps)
-    for reach_y in range(reaches[0].max() + 1):
-        for reach_x in range(reaches[1].max() + 1):
-            y, x = np.ix_(np.flatnonzero(reaches[0] == reach_y), np.flatnonzero(reaches[1] == reach_x))
-            dy, dx = np.mgrid[-reach_y : reach_y + 1, -reach_x : reach_x + 1].reshape(2, -1)
-            filtered[:, y, x] = middle(maps[:, y[..., None] + dy, x[..., None] + dx])
+    maps, filtered = np.ascontiguousarray(maps, float), np.empty(maps.shape)
+    meshes.filter_meshes(maps, size // 2, np.empty(maps[0].size), filtered)
     return np.where(np.abs(filtered[0] - maps[0]) >= threshold, filtered, maps)

@@ -67,7 +67,9 @@ def tile_size(
     """(width, height): as wanted, or where that is 0 such that every thread has work and the layers fit the buffer."""
     if not layers:
         return _rounded_up(min(area.width, 2048)), 4 * TILE_STEP
-    best = size = float(min(max(area.area / (4 * threads), _AREAS[0]), _AREAS[1]))
+    # Several tiles for each thread even out the work, but many threads with small tiles would queue for the lock.
+    each = area.area / threads
+    best = size = float(min(max(each / 4, min(each, _AREAS[1] / 2), _AREAS[0]), _AREAS[1]))
     for _ in range(2):
         # A tile also meets frames that only touch it.
         depth = len(deepest_overlap([layer.footprint.grown(int(math.sqrt(size))) for layer in layers]))
