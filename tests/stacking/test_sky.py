@@ -44,6 +44,9 @@ def test_the_filter_leaves_corners_alone():
     maps = np.random.default_rng(0).normal(size=(2, 7, 8))
     filtered = sky.median_filter(maps, 3, 0)
     np.testing.assert_array_equal(filtered[1, 1:-1, 1:-1], ndimage.median_filter(maps[1], 3)[1:-1, 1:-1])
+    ties = np.random.default_rng(0).integers(0, 5, (1, 20, 23)).astype(float)
+    wide = sky.median_filter(ties, 7, 0)[0]
+    np.testing.assert_array_equal(wide[3:-3, 3:-3], ndimage.median_filter(ties[0], 7)[3:-3, 3:-3])
     np.testing.assert_array_equal(filtered[0, 0, 1:-1], ndimage.median_filter(maps[0, 0], 3)[1:-1])
     assert filtered[0, 0, 0] == maps[0, 0, 0]
 

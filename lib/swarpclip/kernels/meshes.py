@@ -1,12 +1,30 @@
 """Maps with one value for each sky mesh: their median filter, and the curvature of the spline through them."""
 
 from swarpclip.arrays import Doubles
-from swarpclip.jit.kernel import kernel
+from swarpclip.jit.kernel import inline, kernel
+
+
+@inline
+def _middle(values: Doubles, size: int) -> float:
+    """The median of the first `size` values, an odd number, by Hoare's selection. Their order changes."""
+    low, high, wanted = 0, size - 1, size // 2
+    while low < high:
+        pivot, left, right = values[wanted], low, high
+        while left <= right:
+            while values[left] < pivot:
+                left += 1
+            while pivot < values[right]:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left, right = left + 1, right - 1
+        low, high = (left if right < wanted else low), (right if wanted < left else high)
+    return float(values[wanted])
 
 
 @kernel
-def filter_meshes(maps: Doubles, reach: int, ordered: Doubles, out: Doubles) -> None:
-    """The median of each map in windows that shrink evenly at the borders. `ordered` has room for a window."""
+def filter_meshes(maps: Doubles, reach: int, window: Doubles, out: Doubles) -> None:
+    """The median of each map in windows that shrink evenly at the borders. `window` has room for one."""
     count, rows, columns = maps.shape
     for index in range(count):
         for y in range(rows):
@@ -14,11 +32,8 @@ def filter_meshes(maps: Doubles, reach: int, ordered: Doubles, out: Doubles) -> 
                 down, across, size = min(reach, y, rows - 1 - y), min(reach, x, columns - 1 - x), 0
                 for row in range(y - down, y + down + 1):
                     for column in range(x - across, x + across + 1):
-                        value, at = maps[index, row, column], size
-                        while at and ordered[at - 1] > value:
-                            ordered[at], at = ordered[at - 1], at - 1
-                        ordered[at], size = value, size + 1
-                out[index, y, x] = ordered[size // 2]
+                        window[size], size = maps[index, row, column], size + 1
+                out[index, y, x] = _middle(window, size)
 
 
 @kernel

@@ -181,7 +181,7 @@ SECTIONS: dict[str, tuple[Keyword, ...]] = {
         K("VMEM_DIR", "text", ".", _UNUSED + "there are no swap files"),
         K("VMEM_MAX", "int", "2047", _UNUSED + "there are no swap files", low=0),
         K("MEM_MAX", "int", "256", _UNUSED + "no frame is held whole", low=0),
-        K("NOPENFILES_MAX", "int", "512", _UNUSED + "each thread has one input open at a time", low=0),
+        K("NOPENFILES_MAX", "int", "512", _UNUSED + "each thread reads one frame at a time", low=0),
         K("NNODES", "int", "1", _UNUSED + "see SCHEDULER", low=0),
         K("NODE_INDEX", "int", "0", _UNUSED + "see SCHEDULER", low=-1),
     ),
