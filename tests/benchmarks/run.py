@@ -13,7 +13,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks import drizzling, many_stars, serial
+from benchmarks import drizzling, many_masks, many_stars, serial
 from benchmarks.datasets import CHIP, dataset, survey, weight_of
 from benchmarks.timing import in_turn, once
 from support import BIN, ROOT
@@ -145,7 +145,7 @@ class Bench:
             row(work, result)
 
     def many(self):
-        for module in (many_stars,):
+        for module in (many_stars, many_masks):
             for work, result in module.rows(self.folder, self.repeats):
                 row(work, result)
 
