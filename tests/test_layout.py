@@ -93,22 +93,29 @@ def test_no_job_reaches_into_another():
 
 
 def test_the_fits_library_knows_nothing_of_stacking():
-    allowed = ("formats.fits", "formats.outputs", "kernels.plio", "kernels.rice", "kernels.transfer", *LAYERS[-1])
+    allowed = (
+        "formats.fits",
+        "formats.outputs",
+        "kernels.files.plio",
+        "kernels.files.rice",
+        "kernels.files.transfer",
+        *LAYERS[-1],
+    )
     assert [
         (user, used) for user, used in imports() if within(user, "formats.fits") and not within(used, *allowed)
     ] == []
 
 
-@pytest.mark.parametrize("path", sorted(LIBRARY.glob("kernels/[!_]*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(LIBRARY.glob("kernels/*/[!_]*.py")), ids=lambda path: path.stem)
 def test_kernels_are_pixel_loops_and_nothing_else(path):
     """They borrow functions by name, which is how the cache learns of it, and never a whole module."""
-    tree = modules()[f"kernels.{path.stem}"]
+    tree = modules()[f"kernels.{path.parent.name}.{path.stem}"]
     allowed = ("math", "typing", "collections.abc", "numpy", "swarpclip.arrays")
     allowed += tuple(f"swarpclip.jit.{name}" for name in ("kernel", "lanes", "system"))
     assert [
         name
         for name in imported(tree)
-        if not (within(name, *allowed) or (name.count(".") > 2 and within(name, "swarpclip.kernels")))
+        if not (within(name, *allowed) or (name.count(".") > 3 and within(name, "swarpclip.kernels")))
     ] == []
     for node in tree.body:
         if isinstance(node, ast.FunctionDef | ast.ClassDef):

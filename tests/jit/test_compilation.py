@@ -15,7 +15,9 @@ from support.frames import write_field
 from support.swarp import assert_same_stack, ours, read_stack
 from swarpclip.jit import cache, lanes, probe, toolchain
 from swarpclip.jit.kernel import kernel
-from swarpclip.kernels import combination, digest, layers
+from swarpclip.kernels.combining import combination
+from swarpclip.kernels.files import digest
+from swarpclip.kernels.resampling import layers
 from swarpclip.stacking.combine import sorting_network
 
 SCRIPT = """

@@ -16,7 +16,7 @@ from support.frames import write_field
 NOTE = "falling back to ordinary Numba compilation"
 ONE_KERNEL = """
 import numpy as np
-from swarpclip.kernels.weights import least_in_footprint
+from swarpclip.kernels.frames.weights import least_in_footprint
 weight = np.arange(32, 0, -1, dtype="f4").reshape(4, 8)
 least_in_footprint(weight, (0,), (0, 1))
 assert weight[0].tolist() == list(range(24, 16, -1))

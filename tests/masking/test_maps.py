@@ -8,7 +8,7 @@ from support.frames import add_tpv, tan_header, wcs_of
 from swarpclip.arrays import Box
 from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact
-from swarpclip.kernels.binning import BLANK, DEPTH, LEVEL, PEAK, SPREAD
+from swarpclip.kernels.combining.binning import BLANK, DEPTH, LEVEL, PEAK, SPREAD
 from swarpclip.masking import lines
 from swarpclip.masking.canvas import Kind, blank_canvas, label, paint_discs, touched
 from swarpclip.masking.maps import gaussian, smooth, turned, widen

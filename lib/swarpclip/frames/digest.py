@@ -7,7 +7,7 @@ import numpy as np
 from swarpclip.arrays import Box, Image
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.fits.pixels import read_into
-from swarpclip.kernels.digest import digest_rows
+from swarpclip.kernels.files.digest import digest_rows
 from swarpclip.workspace import work_array
 
 _BAND_PIXELS = 1 << 18

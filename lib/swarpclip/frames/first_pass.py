@@ -8,8 +8,8 @@ from swarpclip.arrays import Box, Doubles, Image
 from swarpclip.frames.digest import PixelDigest
 from swarpclip.frames.reader import FrameReader
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels.reading import WORK_BYTES
-from swarpclip.kernels.survey import survey_band, survey_frame
+from swarpclip.kernels.frames.reading import WORK_BYTES
+from swarpclip.kernels.frames.survey import survey_band, survey_frame
 from swarpclip.stacking import sky
 from swarpclip.stars.peaks import PeakSearch
 from swarpclip.workspace import work_array

@@ -13,8 +13,8 @@ from swarpclip.frames.digest import PixelDigest
 from swarpclip.frames.flags import FlagPlane
 from swarpclip.frames.records import reading_record
 from swarpclip.jit.lanes import whole_lanes
-from swarpclip.kernels import reading
-from swarpclip.kernels import weights as kernels
+from swarpclip.kernels.frames import reading
+from swarpclip.kernels.frames import weights as kernels
 from swarpclip.stacking.sky import Surface
 from swarpclip.stacking.source_noise import SkyVariance
 from swarpclip.workspace import work_array
@@ -58,7 +58,7 @@ class FrameReader:
 
     @functools.cached_property
     def record(self) -> Doubles | None:
-        """What `kernels.reading` needs to do all of `read`; None for the frames that it cannot serve."""
+        """What `kernels.frames.reading` needs to do all of `read`; None for the frames that it cannot serve."""
         if self.interpolate or self.flags or self.sky_variance or self.minus_rms:
             return None
         settings = _KINDS[self.weight_type], self.threshold, self.value_scale, self.weight_scale, self.zero_is_missing

@@ -1,4 +1,4 @@
-"""Describe a frame's files to `kernels.reading`, which then reads them without the interpreter."""
+"""Describe a frame's files to `kernels.frames.reading`, which then reads them without the interpreter."""
 
 import math
 import os
@@ -8,7 +8,7 @@ import numpy as np
 
 from swarpclip.arrays import Doubles
 from swarpclip.formats.fits.hdus import Plane
-from swarpclip.kernels.reading import IMAGE, MASK, NAME, PLANE, SKY, WEIGHT
+from swarpclip.kernels.frames.reading import IMAGE, MASK, NAME, PLANE, SKY, WEIGHT
 from swarpclip.stacking.sky import Surface
 
 

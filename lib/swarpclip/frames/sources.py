@@ -10,7 +10,7 @@ from swarpclip.formats.swarp.config import Config
 from swarpclip.frames import noise
 from swarpclip.frames.frame import Frame
 from swarpclip.frames.reader import FrameReader
-from swarpclip.kernels.psfs import keep_usable
+from swarpclip.kernels.stars.psfs import keep_usable
 from swarpclip.stacking.sky import surface_through
 from swarpclip.stars.finding import (
     Sources,

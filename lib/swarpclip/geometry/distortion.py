@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from swarpclip.arrays import Doubles
-from swarpclip.kernels import distortion as kernels
+from swarpclip.kernels.resampling import distortion as kernels
 
 Basis = Literal["power", "chebyshev", "legendre"]
 

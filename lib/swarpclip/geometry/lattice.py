@@ -11,7 +11,7 @@ import numpy as np
 from swarpclip.arrays import Box, Doubles, Mask
 from swarpclip.geometry.astrometry import Astrometry, sample_points
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels.coordinates import expand, sample
+from swarpclip.kernels.resampling.coordinates import expand, sample
 
 # Pixels. Distortion tables have a kink at every node, which no lattice follows to the default PROJECTION_ERR; the exact
 # map would take 40 times as long, for tables that are themselves good to about 0.01. A stricter request is obeyed.

@@ -6,7 +6,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Mask
 from swarpclip.jit.lanes import LANES
-from swarpclip.kernels import masks as kernels
+from swarpclip.kernels.masking import masks as kernels
 from swarpclip.masking.canvas import Kind, Outliers, covered
 from swarpclip.masking.thresholds import BoxFilter
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
 from swarpclip.jit.lanes import LANES
-from swarpclip.kernels import masks as kernels
+from swarpclip.kernels.masking import masks as kernels
 from swarpclip.workspace import work_array
 
 STRONG = 4.5  # Significance beyond which one outlier is an artifact,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from swarpclip.arrays import Array, Mask
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 from swarpclip.masking import boxes, calibration, painting
 from swarpclip.masking.canvas import STRONG, WEAK, Kind, Outliers, covered, paint_discs
 from swarpclip.masking.diffuse import find_diffuse, sky_doubt

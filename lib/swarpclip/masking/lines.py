@@ -11,8 +11,8 @@ import numpy as np
 
 from swarpclip.arrays import Doubles, Image
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels import maps as kernels
-from swarpclip.kernels import radon
+from swarpclip.kernels.masking import maps as kernels
+from swarpclip.kernels.masking import radon
 from swarpclip.workspace import work_array
 
 SHORTEST = radon.SHORTEST  # Bins.

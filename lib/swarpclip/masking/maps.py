@@ -9,7 +9,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Image, Integers, Mask
 from swarpclip.jit.lanes import LANES
-from swarpclip.kernels import maps as kernels
+from swarpclip.kernels.masking import maps as kernels
 
 ECHO_DEPTH = 12  # Among more frames, one frame's artifact barely shows in the others.
 DOUBT_STEP = 4

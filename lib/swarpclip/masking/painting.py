@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from swarpclip.arrays import Array, Mask
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 from swarpclip.masking.canvas import WEAK, Kind, Outliers, covered, groups, label, paint_discs
 from swarpclip.masking.maps import Maps, middle, widen
 from swarpclip.masking.stars import Starlight

@@ -6,8 +6,8 @@ import numpy as np
 
 from swarpclip.arrays import Array, Image
 from swarpclip.jit.lanes import whole_lanes
-from swarpclip.kernels import binning, combination
-from swarpclip.kernels.binning import BIN, BLANK
+from swarpclip.kernels.combining import binning, combination
+from swarpclip.kernels.combining.binning import BIN, BLANK
 from swarpclip.stacking.combine import Clipped, sorting_network
 from swarpclip.workspace import work_array
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Image, Integers, Mask
-from swarpclip.kernels import maps as kernels
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
+from swarpclip.kernels.masking import maps as kernels
 from swarpclip.masking.canvas import Outliers
 from swarpclip.masking.maps import Maps, gaussian, middle, sample, smooth, widen
 from swarpclip.masking.variance import fit_variance

@@ -9,7 +9,7 @@ import numpy as np
 from swarpclip.arrays import Array, Box, Doubles, Integers
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.geometry.lattice import Exact, PixelMap, pixel_map
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 
 _TOLERANCE = 0.01  # Pixels of the grid.
 _ROUGHLY = 0.2  # Pixels of the frame, by which the way to its bins may err.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles
-from swarpclip.kernels.sinc import sinc_rows
+from swarpclip.kernels.stars.sinc import sinc_rows
 
 
 @dataclass(frozen=True)

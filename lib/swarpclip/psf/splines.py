@@ -7,7 +7,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Mask
 from swarpclip.jit.lanes import LANES
-from swarpclip.kernels.psfs import sample_splines
+from swarpclip.kernels.stars.psfs import sample_splines
 
 MARGIN = 4  # Pixels that a stamp needs beyond the largest offset.
 

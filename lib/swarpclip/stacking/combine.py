@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Integers, Mask
-from swarpclip.kernels import combination as kernels
+from swarpclip.kernels.combining import combination as kernels
 from swarpclip.workspace import work_array
 
 BITWISE = ("AND", "OR", "NAND", "NOR")

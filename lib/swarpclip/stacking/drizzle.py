@@ -12,8 +12,8 @@ import numpy as np
 from swarpclip.arrays import Box, Doubles, Image
 from swarpclip.geometry.lattice import PixelMap, fill_positions
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels import overlaps
-from swarpclip.kernels.coordinates import extremes
+from swarpclip.kernels.resampling import overlaps
+from swarpclip.kernels.resampling.coordinates import extremes
 from swarpclip.workspace import work_array
 
 _ANYWHERE = np.array([-1e9, -1e9, 1e9, 1e9])

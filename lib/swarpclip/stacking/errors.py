@@ -14,9 +14,9 @@ import numpy as np
 from swarpclip.arrays import Box, Doubles, Image
 from swarpclip.geometry.lattice import fill_areas
 from swarpclip.jit.lanes import whole_lanes
-from swarpclip.kernels import footprints as kernels
-from swarpclip.kernels.weights import least_in_footprint
-from swarpclip.kernels.white_noise import STRIPS, draw_noise
+from swarpclip.kernels.combining import footprints as kernels
+from swarpclip.kernels.combining.white_noise import STRIPS, draw_noise
+from swarpclip.kernels.frames.weights import least_in_footprint
 from swarpclip.stacking.footprints import coefficients, drizzled, drop_patches, kernel_shape, origin_of, patches
 from swarpclip.stacking.resample import Filter, Reader, Resampling
 

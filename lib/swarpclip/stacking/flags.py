@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from swarpclip.arrays import Array, Box
-from swarpclip.kernels import flags as kernels
-from swarpclip.kernels.footprints import join_bits
+from swarpclip.kernels.combining import flags as kernels
+from swarpclip.kernels.combining.footprints import join_bits
 from swarpclip.stacking.footprints import drizzled, drop_patches, origin_of, patches
 from swarpclip.stacking.resample import Filter, Resampling
 

@@ -14,10 +14,10 @@ import numpy as np
 from swarpclip.arrays import Array, Box, Doubles, Image, Mask
 from swarpclip.geometry.lattice import PixelMap, fill_areas, fill_positions
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels import interpolation
-from swarpclip.kernels.coordinates import extremes
-from swarpclip.kernels.interpolation import RUN, SLOT, SNAP
-from swarpclip.kernels.weights import average_blocks, least_in_footprint
+from swarpclip.kernels.frames.weights import average_blocks, least_in_footprint
+from swarpclip.kernels.resampling import interpolation
+from swarpclip.kernels.resampling.coordinates import extremes
+from swarpclip.kernels.resampling.interpolation import RUN, SLOT, SNAP
 from swarpclip.stacking import drizzle
 from swarpclip.workspace import work_array
 

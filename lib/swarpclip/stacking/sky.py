@@ -6,8 +6,8 @@ import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Integers, Mask
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels import meshes
-from swarpclip.kernels import sky as kernels
+from swarpclip.kernels.frames import meshes
+from swarpclip.kernels.frames import sky as kernels
 from swarpclip.workspace import work_array
 
 COARSE_SHARE = 0.09  # Of pixels with the median's value: a noise of under 4 counts. Above it we follow SWarp.
@@ -16,7 +16,7 @@ _SMOOTH_SIGMA = 2.0
 
 @dataclass(frozen=True)
 class Surface:
-    """A smooth function of a frame's pixels; see `kernels.sky.subtract_surface`."""
+    """A smooth function of a frame's pixels; see `kernels.frames.sky.subtract_surface`."""
 
     nodes: Doubles
     mesh: tuple[int, int]
@@ -65,7 +65,7 @@ def _counted_level(values: Image) -> tuple[float, float] | None:
 
 
 def mesh_workspace(height: int, mesh_width: int) -> tuple[Image, Integers, Integers]:
-    """What `kernels.sky.measure_meshes` works in."""
+    """What `kernels.frames.sky.measure_meshes` works in."""
     size = height * whole_lanes(mesh_width)
     histogram = work_array("mesh histogram", (kernels.MOST_BINS + LANES + size,), np.int32)
     return work_array("mesh values", (size,)), histogram, work_array("mesh sums", (kernels.MOST_BINS + 1, 3), np.int64)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image
-from swarpclip.kernels import source_noise as kernels
+from swarpclip.kernels.frames import source_noise as kernels
 from swarpclip.stacking.sky import Surface, middle, surface_through
 from swarpclip.workspace import work_array
 
@@ -35,7 +35,7 @@ class Rise:
 
 
 def rise_on_stars(tops: Image, sigma: float) -> Rise | None:
-    """Compare the weight of each row's highest pixel with those on both sides, as `kernels.survey` notes them.
+    """Compare the weight of each row's highest pixel with those on both sides, as `kernels.frames.survey` notes them.
 
     None if the map does not follow the stars.
     """
@@ -68,7 +68,7 @@ class SkyVariance:
         return cls(*surfaces, 0.5 * float(variances.min()), sigma, rise.per_count)
 
     def restate(self, image: Image, stated: Image, box: Box, kind: int, threshold: float) -> None:
-        """Put the sky's variance into a map of one of `kernels.weights`' kinds. `image` still has its sky."""
+        """Put the sky's variance into a map of one of `kernels.frames.weights`' kinds. `image` still has its sky."""
         source, variance = work_array("source and sky", (2, *image.shape))
         source[:] = image
         variance.fill(0)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles, Image, Integers
-from swarpclip.kernels.cells import CELL, LEVELS, PART, PARTS, fill_cells
+from swarpclip.kernels.combining.cells import CELL, LEVELS, PART, PARTS, fill_cells
 from swarpclip.workspace import work_array
 
 _TURNED = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")

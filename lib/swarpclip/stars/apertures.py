@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from swarpclip.arrays import Doubles, Image, Integers, Mask
-from swarpclip.kernels import stars as kernels
+from swarpclip.kernels.stars import stars as kernels
 from swarpclip.stars.blobs import Blobs
 from swarpclip.stars.finding import TYPICAL, cutouts
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Mask
 from swarpclip.jit.lanes import LANES
-from swarpclip.kernels import stars as kernels
-from swarpclip.kernels.stars import BAD, CROSS, PEAK, PEDESTAL, PLUS, SETTLED, SPREAD, VARIANCE, X, Y
+from swarpclip.kernels.stars import stars as kernels
+from swarpclip.kernels.stars.stars import BAD, CROSS, PEAK, PEDESTAL, PLUS, SETTLED, SPREAD, VARIANCE, X, Y
 from swarpclip.stars.finding import (
     FWHM_PER_SIGMA,
     TYPICAL,

@@ -7,7 +7,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Mask
 from swarpclip.jit.lanes import whole_lanes
-from swarpclip.kernels import psfs as kernels
+from swarpclip.kernels.stars import psfs as kernels
 from swarpclip.stars.neighbours import within
 
 FAINTEST_PEAK = 8.0

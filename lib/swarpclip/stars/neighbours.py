@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Integers
-from swarpclip.kernels.stars import nearest_points
+from swarpclip.kernels.stars.stars import nearest_points
 
 _CELLS = 1 << 30  # Along an axis, so that two numbers of cells make one integer. Points beyond share the last.
 _MOST_CANDIDATES = 1 << 18  # Pairs that are examined at once.

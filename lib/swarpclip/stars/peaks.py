@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Mask
-from swarpclip.kernels import peaks as kernels
+from swarpclip.kernels.frames import peaks as kernels
 
 _MOST_PEAKS = 100
 _MOST_TRIES = 3000  # Bounds the time spent on a frame full of nebulosity.
@@ -42,7 +42,7 @@ class PeakSearch:
         self.arrays = np.empty(2 * kernels.REACH), self._found, self._state  # The last arguments of the kernel.
 
     def add(self, band: Box, image: Image, weight: Image, meshes: Doubles) -> None:
-        """`meshes` are those of `kernels.survey`, from the band's first row on."""
+        """`meshes` are those of `kernels.frames.survey`, from the band's first row on."""
         kernels.gather_peaks(image, weight, (band.width, band.y0, *self._mesh), meshes, *self.arrays)
 
     def result(self, sigma: float) -> Peaks:

@@ -17,7 +17,7 @@ from swarpclip.formats.fits.cards import CARD, Card, format_card
 from swarpclip.formats.fits.hdus import read_units
 from swarpclip.formats.fits.storage import CHANGED, Extent, opened
 from swarpclip.formats.outputs import open_to_fill
-from swarpclip.kernels import transfer
+from swarpclip.kernels.files import transfer
 
 ALL_ONES = 2**32 - 1
 _BUFFER_WORDS = 1 << 15  # Small enough to stay in the processor's cache.

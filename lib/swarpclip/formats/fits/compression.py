@@ -19,7 +19,7 @@ from swarpclip.formats.fits.hdus import STRUCTURE_KEYS, Hdu, scan
 from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.fits.pixels import read_stored
 from swarpclip.formats.fits.storage import opened
-from swarpclip.kernels.rice import DITHER_PERIOD
+from swarpclip.kernels.files.rice import DITHER_PERIOD
 
 _STRIP_PIXELS = 1 << 21
 _BLANK = -(2**31)

@@ -12,7 +12,7 @@ from swarpclip.formats.fits.cards import Card, format_header, padded
 from swarpclip.formats.fits.checksums import Summed, sealed, sum_of_rows
 from swarpclip.formats.fits.hdus import PIXEL_TYPES
 from swarpclip.formats.outputs import is_stream, open_to_fill
-from swarpclip.kernels.transfer import write_rows
+from swarpclip.kernels.files.transfer import write_rows
 
 _BUFFER_BYTES = 1 << 18
 _BITPIX = {np.dtype(code): bitpix for bitpix, code in PIXEL_TYPES.items()}

@@ -10,7 +10,7 @@ from swarpclip.formats.fits import tiled
 from swarpclip.formats.fits.hdus import PIXEL_TYPES, Plane
 from swarpclip.formats.fits.storage import CHANGED, opened
 from swarpclip.formats.fits.tile_table import tile_table
-from swarpclip.kernels.transfer import read_rows
+from swarpclip.kernels.files.transfer import read_rows
 from swarpclip.workspace import work_array
 
 

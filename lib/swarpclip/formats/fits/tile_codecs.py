@@ -18,7 +18,7 @@ from swarpclip.formats.fits.hdus import PIXEL_TYPES, Plane
 from swarpclip.formats.fits.images import image_header
 from swarpclip.formats.fits.storage import Extent
 from swarpclip.formats.fits.tile_table import DAMAGED, TileTable
-from swarpclip.kernels import plio, rice
+from swarpclip.kernels.files import plio, rice
 from swarpclip.workspace import work_array
 
 Shape = tuple[int, ...]  # Of a tile, with NAXIS1 last.

@@ -13,7 +13,7 @@ from swarpclip.formats.fits.bintable import BITS, Column, columns
 from swarpclip.formats.fits.cards import Header
 from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.fits.storage import Extent, remembered
-from swarpclip.kernels import rice
+from swarpclip.kernels.files import rice
 
 DAMAGED = "the compressed pixels are damaged; copy or download the file again"
 CODECS = ("RICE_1", "GZIP_1", "GZIP_2", "PLIO_1", "HCOMPRESS_1", "NOCOMPRESS")

@@ -12,7 +12,7 @@ from swarpclip.formats.fits import tile_codecs
 from swarpclip.formats.fits.hdus import PIXEL_TYPES, Plane
 from swarpclip.formats.fits.storage import Extent, remembered, unpacked
 from swarpclip.formats.fits.tile_table import DAMAGED, TileTable
-from swarpclip.kernels import rice
+from swarpclip.kernels.files import rice
 from swarpclip.workspace import work_array
 
 _STRIP_PIXELS = 1 << 20

@@ -9,7 +9,7 @@ from swarpclip.errors import blaming
 from swarpclip.formats.fits.checksums import write_summed
 from swarpclip.formats.suite.outlier_spool import fetch
 from swarpclip.formats.suite.outliers import ROW, SCENE
-from swarpclip.kernels.binning import BLANK
+from swarpclip.kernels.combining.binning import BLANK
 
 
 @dataclass(frozen=True)

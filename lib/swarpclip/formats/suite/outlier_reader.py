@@ -31,7 +31,7 @@ from swarpclip.formats.suite.outliers import (
     TableSettings,
 )
 from swarpclip.formats.wcs.reading import WCS_KEYS
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 from swarpclip.limits import MAX_FRAMES, MAX_OUTPUT_PIXELS, MAX_OUTPUT_SIDE
 from swarpclip.reporting import Remarks
 from swarpclip.stars.departures import Departure

@@ -25,7 +25,7 @@ from swarpclip.formats.suite.outliers import (
     SceneLayout,
     TableSettings,
 )
-from swarpclip.kernels.binning import BIN, BLANK
+from swarpclip.kernels.combining.binning import BIN, BLANK
 from swarpclip.version import VERSION
 
 _OUTLIERS, _FRAMES, _RESIDUALS, _SCENE = 1, 2, 3, 4  # Numbers of HDUs.

@@ -8,7 +8,7 @@ import numpy as np
 
 from swarpclip.arrays import Array, Box
 from swarpclip.formats.fits.cards import Header
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 from swarpclip.stars.departures import Departure
 
 FORMAT_NAME = "swarp-clip outliers"

@@ -19,7 +19,7 @@ from swarpclip.formats.fits.hdus import Hdu, scan
 from swarpclip.formats.fits.storage import Extent, opened
 from swarpclip.formats.wcs.reading import read_astrometry
 from swarpclip.geometry.lattice import Exact
-from swarpclip.kernels.cells import CELL
+from swarpclip.kernels.combining.cells import CELL
 from swarpclip.limits import MAX_OVERSAMPLING
 from swarpclip.psf.stacked import FramePsf
 from swarpclip.stacking.resample import Filter

@@ -7,7 +7,7 @@ import numpy as np
 from swarpclip.arrays import Array, Integers
 from swarpclip.formats.fits import pixels
 from swarpclip.formats.suite.outlier_reader import Table
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 
 _BLOCK = 1 << 16  # Bins.
 

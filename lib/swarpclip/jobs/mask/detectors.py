@@ -13,8 +13,8 @@ from swarpclip.frames.reader import FrameReader
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.jobs.mask.looks import Look
-from swarpclip.kernels import pictures as kernels
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
+from swarpclip.kernels.masking import pictures as kernels
 from swarpclip.masking.maps import middle, sample, scatter, widen
 from swarpclip.masking.pixels.defects import NO_DEFECTS, Defects, find_defects
 from swarpclip.masking.pixels.picture import Picture, flatten

@@ -13,7 +13,7 @@ from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.suite.outlier_reader import TableFile
 from swarpclip.formats.suite.outliers import FrameRecord, TableSettings
 from swarpclip.jobs.mask.witnesses import Company, FrameWitness
-from swarpclip.kernels.binning import BIN, BLANK
+from swarpclip.kernels.combining.binning import BIN, BLANK
 from swarpclip.masking.canvas import Outliers
 from swarpclip.masking.evidence import OwnPixels
 from swarpclip.masking.keeping import Spared

@@ -11,7 +11,7 @@ from swarpclip.formats.suite.masks import MaskBits
 from swarpclip.jobs.mask import views
 from swarpclip.jobs.mask.evidence import FrameTask, read_maps, read_outliers, read_pixels
 from swarpclip.jobs.mask.placing import read_warp
-from swarpclip.kernels.binning import BIN, BLANK
+from swarpclip.kernels.combining.binning import BIN, BLANK
 from swarpclip.masking import boxes, catalogue
 from swarpclip.masking.canvas import Kind, blank_canvas, touched
 from swarpclip.masking.detect import Findings, detect

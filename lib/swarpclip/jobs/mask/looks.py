@@ -17,7 +17,7 @@ from swarpclip.frames.weight_maps import bad_threshold, typical_value
 from swarpclip.geometry.lattice import Exact
 from swarpclip.jobs.mask.files import Labels, Scan, flags_of
 from swarpclip.jobs.mask.placing import exact_map
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 from swarpclip.masking.maps import middle, widen
 from swarpclip.masking.pixels import widths
 from swarpclip.masking.pixels.defects import NO_DEFECTS, Defects

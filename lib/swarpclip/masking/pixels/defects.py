@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Box, Doubles, Image, Integers, Mask
-from swarpclip.kernels.binning import BIN
+from swarpclip.kernels.combining.binning import BIN
 from swarpclip.masking.canvas import STRONG, Kind, groups, paint_discs
 from swarpclip.masking.lines import SHORTEST
 from swarpclip.masking.maps import Field, gaussian, middle, no_doubt, sample, sample_step, scatter, smooth

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Doubles, Image, Integers
-from swarpclip.kernels import pictures as kernels
-from swarpclip.kernels.pictures import MESH
+from swarpclip.kernels.masking import pictures as kernels
+from swarpclip.kernels.masking.pictures import MESH
 from swarpclip.masking.maps import middle
 from swarpclip.masking.pixels.stores import NEAR, BlockStore
 from swarpclip.stacking import sky

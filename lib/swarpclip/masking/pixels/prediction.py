@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Array, Image, Integers, Mask
-from swarpclip.kernels import pictures as kernels
+from swarpclip.kernels.masking import pictures as kernels
 from swarpclip.masking.maps import gaussian, middle, middles, smooth, widen
 from swarpclip.masking.variance import fit_variance
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Integers
 from swarpclip.jit.lanes import LANES
-from swarpclip.kernels import interpolation
-from swarpclip.kernels.interpolation import RUN, SLOT
+from swarpclip.kernels.resampling import interpolation
+from swarpclip.kernels.resampling.interpolation import RUN, SLOT
 from swarpclip.masking.pixels.prediction import SIDE
 from swarpclip.stacking.resample import Filter
 from swarpclip.workspace import work_array

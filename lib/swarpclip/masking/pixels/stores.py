@@ -6,7 +6,7 @@ import numpy as np
 
 from swarpclip.arrays import Box, Image, Integers, Mask
 from swarpclip.jit.lanes import whole_lanes
-from swarpclip.kernels.pictures import BLOCK, MESH
+from swarpclip.kernels.masking.pictures import BLOCK, MESH
 from swarpclip.stacking.sky import Surface
 from swarpclip.workspace import work_array
 

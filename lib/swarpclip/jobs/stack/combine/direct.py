@@ -12,9 +12,9 @@ from swarpclip.arrays import Box, Doubles, Image, Integers
 from swarpclip.geometry.lattice import Lattice
 from swarpclip.jit.lanes import LANES
 from swarpclip.jobs.stack.calibrate.layers import Layer
-from swarpclip.kernels.interpolation import RUN, SLOT
-from swarpclip.kernels.layers import resample_layers
-from swarpclip.kernels.reading import FAILED, WORK_BYTES
+from swarpclip.kernels.frames.reading import FAILED, WORK_BYTES
+from swarpclip.kernels.resampling.interpolation import RUN, SLOT
+from swarpclip.kernels.resampling.layers import resample_layers
 from swarpclip.stacking.resample import LARGEST_WINDOW, Filter
 from swarpclip.workspace import work_array
 

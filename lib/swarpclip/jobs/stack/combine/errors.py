@@ -19,9 +19,9 @@ from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.calibrate.sky_weights import holds_source_noise
 from swarpclip.jobs.stack.combine.windows import FrameWindow, is_binary
 from swarpclip.jobs.stack.plan.planning import Plan
-from swarpclip.kernels import variances as kernels
-from swarpclip.kernels.interpolation import RUN, SLOT
-from swarpclip.kernels.weights import LONGEST_GAP, fill_gaps
+from swarpclip.kernels.combining import variances as kernels
+from swarpclip.kernels.frames.weights import LONGEST_GAP, fill_gaps
+from swarpclip.kernels.resampling.interpolation import RUN, SLOT
 from swarpclip.stacking.errors import aperture_excess, spread_noise, white_noise
 from swarpclip.stacking.resample import resample
 from swarpclip.stacking.sky import middle

@@ -16,7 +16,7 @@ from swarpclip.jobs.stack.calibrate.noise_checks import check_noise
 from swarpclip.jobs.stack.combine import errors, flagging
 from swarpclip.jobs.stack.combine.windows import WindowReader
 from swarpclip.jobs.stack.plan.planning import Plan
-from swarpclip.kernels.flags import FIRST_INPUT_BIT
+from swarpclip.kernels.combining.flags import FIRST_INPUT_BIT
 from swarpclip.stacking.combine import Clipped, Combined
 from swarpclip.stacking.weight_cells import cells_of
 

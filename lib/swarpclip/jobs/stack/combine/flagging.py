@@ -17,7 +17,7 @@ from swarpclip.frames.reader import FrameReader
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.combine.windows import FrameWindow
-from swarpclip.kernels import flags as kernels
+from swarpclip.kernels.combining import flags as kernels
 from swarpclip.reporting import log, some
 from swarpclip.stacking.combine import Combined
 from swarpclip.stacking.flags import MEANINGS, SOUND, PixelFlag, resample_causes

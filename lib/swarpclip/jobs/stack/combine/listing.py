@@ -8,8 +8,8 @@ from swarpclip.arrays import Box, Image
 from swarpclip.formats.suite.outlier_spool import Listing
 from swarpclip.formats.suite.outliers import ROW
 from swarpclip.jobs.stack.calibrate.layers import Layer
-from swarpclip.kernels.binning import BIN
-from swarpclip.kernels.listing import HALVES, list_rows
+from swarpclip.kernels.combining.binning import BIN
+from swarpclip.kernels.combining.listing import HALVES, list_rows
 from swarpclip.masking.residuals import bin_layers
 from swarpclip.stacking.combine import Clipped
 

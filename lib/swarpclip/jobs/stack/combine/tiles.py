@@ -11,7 +11,7 @@ from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.combine.direct import LayerRecords
 from swarpclip.jobs.stack.combine.listing import list_tile
-from swarpclip.kernels.listing import count_depths
+from swarpclip.kernels.combining.listing import count_depths
 from swarpclip.stacking import combine
 from swarpclip.stacking.combine import ClipRule, Combined
 from swarpclip.stacking.resample import resample, resample_flags

@@ -36,7 +36,7 @@ class WindowReader:
 
     reader: FrameReader
     masked: FrameReader | None
-    boxes: Doubles  # As `kernels.flags.add_flags` takes them.
+    boxes: Doubles  # As `kernels.combining.flags.add_flags` takes them.
 
     @classmethod
     def of(cls, layer: Layer, *, flags: bool) -> "WindowReader | None":

@@ -26,7 +26,7 @@ from swarpclip.jobs.stack.calibrate.layers import Layer
 from swarpclip.jobs.stack.combine.tiles import Tile
 from swarpclip.jobs.stack.plan.aligned import corner_on
 from swarpclip.jobs.stack.plan.planning import Plan
-from swarpclip.kernels.cells import CELL
+from swarpclip.kernels.combining.cells import CELL
 from swarpclip.psf.model import PsfModel
 from swarpclip.psf.polynomial import PolynomialFit, StampLayout, frame_terms
 from swarpclip.psf.profile import fwhm

@@ -9,9 +9,9 @@ import numpy as np
 from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.system import big_endian, close_file, open_file, read_at, shaped
-from swarpclip.kernels.digest import digest_rows
-from swarpclip.kernels.sky import subtract_rows
-from swarpclip.kernels.weights import weigh
+from swarpclip.kernels.files.digest import digest_rows
+from swarpclip.kernels.frames.sky import subtract_rows
+from swarpclip.kernels.frames.weights import weigh
 
 # The fields of a plane. NAME and OFFSET count bytes, in the record and in the file; BITPIX is 0 if there is no plane.
 NAME, FILE_SIZE, OFFSET, WIDTH, BITPIX, SLOPE, ZERO, BLANK, PLANE = range(9)

@@ -6,9 +6,9 @@ from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import LANES, bits, lane, load, maximum, ramp, splat, store, where
 from swarpclip.jit.system import shaped
-from swarpclip.kernels.peaks import gather_peaks
-from swarpclip.kernels.reading import FAILED, read_window
-from swarpclip.kernels.sky import measure_meshes
+from swarpclip.kernels.frames.peaks import gather_peaks
+from swarpclip.kernels.frames.reading import FAILED, read_window
+from swarpclip.kernels.frames.sky import measure_meshes
 
 ASIDE = 16  # Pixels from a row's highest to where its surroundings are taken.
 # In a frame of many large meshes, every fifth row gives the variance level; an even stride could alias a pattern.

@@ -4,7 +4,7 @@ from swarpclip.arrays import Image
 from swarpclip.jit.kernel import kernel
 from swarpclip.jit.lanes import LANES, load, maximum, sqrt, store, where
 
-_WEIGHT, _VARIANCE = 1, 2  # As in `kernels.weights`; any other kind is RMS.
+_WEIGHT, _VARIANCE = 1, 2  # As in `kernels.frames.weights`; any other kind is RMS.
 _LEEWAY = 2.0  # Times the variance that sky and source explain. Noise and flat fields stay within it.
 _FLAT_ERROR = 0.05  # Of a source's value: more than any pipeline adds for its flat field.
 

@@ -24,7 +24,7 @@ from swarpclip.jit.lanes import (
     where,
 )
 from swarpclip.jit.system import shaped
-from swarpclip.kernels.combination import MEDIAN, RUN, sort_run
+from swarpclip.kernels.combining.combination import MEDIAN, RUN, sort_run
 
 BIN = 4
 BLANK = -128  # The code of a bin without data.

@@ -8,7 +8,7 @@ import numpy as np
 from swarpclip.arrays import Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import LANES, Lanes, bits, convert, fma, gather, item, load, maximum, ramp, splat, store, where
-from swarpclip.kernels.interpolation import (
+from swarpclip.kernels.resampling.interpolation import (
     RUN,
     SLOT,
     SNAP,

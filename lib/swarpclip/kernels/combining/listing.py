@@ -6,7 +6,7 @@ from swarpclip.arrays import Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import item
 from swarpclip.jit.system import big_endian
-from swarpclip.kernels.binning import DEEPEST
+from swarpclip.kernels.combining.binning import DEEPEST
 
 HALVES = 11  # Of 16 bits, in a row of the table.
 

@@ -12,10 +12,10 @@ from swarpclip.arrays import Array, Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import LANES, lane, load, maximum, minimum, splat, store
 from swarpclip.jit.system import shaped
-from swarpclip.kernels.coordinates import expand
-from swarpclip.kernels.interpolation import SNAP, Taps, interpolate
-from swarpclip.kernels.reading import FAILED, WORK_BYTES, read_window
-from swarpclip.kernels.weights import least_in_footprint
+from swarpclip.kernels.frames.reading import FAILED, WORK_BYTES, read_window
+from swarpclip.kernels.frames.weights import least_in_footprint
+from swarpclip.kernels.resampling.coordinates import expand
+from swarpclip.kernels.resampling.interpolation import SNAP, Taps, interpolate
 
 # FOOTPRINT and LIMITS are boxes, on the grid and on the frame. BULGE bounds how far positions within a row of cells
 # lie outside those of its first and last line.

@@ -5,7 +5,7 @@ import numpy as np
 from swarpclip.arrays import Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import LANES, Lanes, convert, gather, load, ramp, store, where
-from swarpclip.kernels.interpolation import SNAP, Taps
+from swarpclip.kernels.resampling.interpolation import SNAP, Taps
 
 NO_DATA, SHALLOW, SATURATED, CLIPPED, MASKED, BAD, EDGE, INTERPOLATED, INEXACT_PSF = (1 << bit for bit in range(9))
 FIRST_INPUT_BIT = 16  # Where bit 0 of the frames' own flags goes.

@@ -1,0 +1,1 @@
+"""Bytes of FITS files: rows, sums and codecs."""

@@ -1,0 +1,1 @@
+"""A frame's own pixels: values and weights, sky, noise and bright sources."""

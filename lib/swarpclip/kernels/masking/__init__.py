@@ -1,0 +1,1 @@
+"""Searches for artifacts, and the painting of masks."""
