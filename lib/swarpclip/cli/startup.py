@@ -1,10 +1,8 @@
-"""The first moments of a tool."""
+"""The first moments of a tool, before `console.run` takes over."""
 
 import os
 import signal
 import sys
-
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # From <malloc.h>.
 
 
 def stop_quietly_on_interrupt() -> None:
@@ -16,13 +14,3 @@ def stop_quietly_on_interrupt() -> None:
     is_tool = started_as in ("swarp-clip", "maskmap", "psfhomtest", "matchframes")
     if is_tool and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
-
-
-def keep_freed_memory() -> None:
-    """glibc returns a freed array to the system at once, and the next one then pays a page fault for every 4 kB."""
-    if sys.platform == "linux":
-        import ctypes
-
-        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-            mallopt(_MMAP_THRESHOLD, 16 << 20)
-            mallopt(_TRIM_THRESHOLD, 32 << 20)
