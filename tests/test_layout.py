@@ -22,7 +22,7 @@ LAYERS = [
     {"geometry", "stars", "stacking", "masking", "psf"},
     {"kernels"},
     {"jit"},
-    {"arrays", "errors", "limits", "reporting", "version", "workspace"},
+    {"arrays", "errors", "limits", "reporting", "version", "workspace", "allocator"},
 ]
 
 

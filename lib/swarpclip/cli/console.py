@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from types import FrameType
 from typing import Any, NoReturn
 
-from swarpclip.cli.startup import keep_freed_memory
+from swarpclip.allocator import keep_freed_memory
 from swarpclip.errors import SwarpClipError, describe
 from swarpclip.formats.outputs import recording
 from swarpclip.reporting import log, printable, show_progress, some

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import distributed
 
+from swarpclip import workspace
 from swarpclip.errors import SwarpClipError, describe
 from swarpclip.formats.fits import storage
 from swarpclip.reporting import counted, log
@@ -214,6 +215,9 @@ class Cluster:
                 # A batch is small beside what each thread has done, so that the last ones end nearly together.
                 fitting = min(_TASK_SECONDS * calls / max(seconds, 1e-9), calls / (4 * self.threads), _LARGEST_BATCH)
                 size = max(int(fitting), 1)
+
+    def rest(self) -> None:
+        workspace.release()
 
     def close(self) -> None:
         with contextlib.suppress(OSError, RuntimeError, ValueError):

@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
 from swarpclip import workspace
+from swarpclip.allocator import return_freed_memory
 from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits import storage
 
@@ -26,6 +27,9 @@ class Engine(Protocol):
 
     def bind(self, function: Callable[[S, A], R], shared: S) -> Callable[[A], R]:
         """The function with its first argument fixed, for `map`. That argument travels to each worker only once."""
+
+    def rest(self) -> None:
+        """Free what the threads of this process keep for one kind of work, before another kind begins."""
 
 
 class Threads:
@@ -47,6 +51,12 @@ class Threads:
 
     def bind(self, function: Callable[[S, A], R], shared: S) -> Callable[[A], R]:
         return functools.partial(function, shared)
+
+    def rest(self) -> None:
+        self._pool.shutdown()
+        self._pool = ThreadPoolExecutor(self.threads)
+        workspace.release()
+        return_freed_memory()
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

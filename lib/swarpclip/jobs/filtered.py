@@ -78,7 +78,9 @@ def mask_outliers(plan: Plan, engine: Engine, outputs: Outputs) -> tuple[Plan, S
     if bad_pixels:
         copies.append((bad_pixels, config["MASK_BADPIXELS"], outputs.reserve(config["MASK_BADPIXELS"])))
     first = _clip(plan, products, engine)
+    engine.rest()
     masks = mask_fresh_table(products.parts[table], config, engine, folder=scratch, bad_pixels=bad_pixels)
+    engine.rest()
     frames = _with_masks(plan.frames, masks)
     made = {os.path.abspath(frame.file): frame.mask.path for frame in frames if frame.mask}
     for source, name, part in [*copies, *((made[path], *target) for path, target in kept.items())]:
