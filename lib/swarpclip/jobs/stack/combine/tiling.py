@@ -12,6 +12,7 @@ from swarpclip.jobs.stack.combine.tiles import TILE_STEP
 _AREAS = 1 << 15, 1 << 19  # Smaller tiles spend their time in Python; larger ones only take more memory.
 _BUFFERS = 32, 128  # Megabytes per thread, for the same reasons.
 _READING_CALL, _WRITING_CALL = 300, 1500  # What the system takes for a row, as the number of pixels read in that time.
+_OVERHANG = 1.25  # Times a frame's side: one tile still spans a set of dithered frames.
 _MOST_LINES = 1024
 
 
@@ -53,7 +54,10 @@ def _cheapest_width(area: Box, size: float, layers: Sequence[Layer], depth: int)
     heights = np.clip(size / widths, TILE_STEP, max(area.height, TILE_STEP))
     across, down = _steps(layers) @ [widths, heights] + max(layers[0].resampling.filter.taps)
     costs = (down * (across + _READING_CALL) + heights * _WRITING_CALL / depth) / (widths * heights)
-    return float(widths[np.where(widths * TILE_STEP > size, np.inf, costs).argmin()])
+    # A tile much longer than a frame saves no call, and holds a plane for each of the many frames that it meets.
+    frame = np.mean([layer.footprint.shape for layer in layers], axis=0)
+    tallest, widest = np.maximum(_OVERHANG * frame, 2 * math.sqrt(size))
+    return float(widths[np.lexsort((costs, heights > tallest, np.maximum(widths, min(widest, size / TILE_STEP))))[0]])
 
 
 def buffer_size(megabytes: int, threads: int) -> int:
