@@ -17,6 +17,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True, wrapper=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since some tests mostly wait: for a cluster, or for a kernel that another compiles."""
+    return (yield) + 1
+
+
 def pytest_collection_modifyitems(items):
     """The longest tests come first. They compile their own kernels while the others compile the usual ones."""
     items.sort(key=lambda item: item.path.parent.name != "jit")
