@@ -28,6 +28,7 @@ class Shot:
     fwhm: float = 3.5
     ring: float = 0.0  # The radius of a defocused star.
     trail: float = 0.0
+    elongation: float = 1.0  # The ratio of its stars' axes.
     transparency: float = 1.0
     cards: dict = field(default_factory=dict)
 
@@ -35,6 +36,7 @@ class Shot:
 def _profile(dx, dy, shot):
     """A Moffat star of exponent 3, smeared along a ring or a trail, and over the pixel if it is sharp."""
     core = shot.fwhm**2 / (4 * (2 ** (1 / 3) - 1))
+    dx, dy = dx / shot.elongation**0.5, dy * shot.elongation**0.5
     if shot.ring:
         steps = shot.ring * np.exp(2j * np.pi * np.arange(24) / 24)
     elif shot.trail:

@@ -35,6 +35,9 @@ _CORE, _SKY = _RADII < 1.5, _RADII > 3
 _NEIGHBOURS_LEFT = 0.2  # Of the light that the median over a ring takes away, the error that it leaves.
 _LEAST_FWHM = 2.0  # Pixels. Smaller apertures would show the pixel grid.
 _MOST_NEIGHBOURS = 300
+_MEDIAN_ERROR = 1.86  # The error of a median times the root of the count, over the median deviation.
+_SEEN = 3.0  # Errors, from which a ring is not round.
+_OPPOSITE = np.arange(kernels.SECTORS) ^ 6  # Both signs flipped, in the numbering of `kernels.sum_rings`.
 _LAST_MEASURED, _LAST_MODELLED = 4, 18  # Rings of the stars' profile. Between them it is a power of the radius.
 _SLOPES = 3.0, 10.0  # The range of that power. Turbulence gives 11/3.
 
@@ -76,11 +79,38 @@ def _rings(image: Image, x: Doubles, y: Doubles, fwhm: float, taken: _Model | No
     return np.moveaxis(sums[:, :-1], -1, 0)
 
 
-def _without_neighbours(light: Doubles, area: Doubles) -> Doubles:
-    """The light of each ring; beyond the core, by the median over its sectors."""
-    ranked, count = np.sort(light / area), (area > 0).sum(axis=2, keepdims=True)
-    middle = np.take_along_axis(ranked, np.concatenate([(count - 1) // 2, count // 2], axis=2), axis=2).mean(axis=2)
-    return np.where(_CORE, light.sum(axis=2), np.nan_to_num(middle) * area.sum(axis=2))
+def _sector_median(values: Doubles, area: Doubles) -> Doubles:
+    """Over the sectors that have any area; the others' values are NaN."""
+    ranked, count = np.sort(values), (area > 0).sum(axis=2, keepdims=True)
+    return np.take_along_axis(ranked, np.concatenate([(count - 1) // 2, count // 2], axis=2), axis=2).mean(axis=2)
+
+
+def _without_neighbours(light: Doubles, area: Doubles, uneven: Doubles | float = 0.0) -> Doubles:
+    """The light of each ring; beyond the core, by the median over its sectors.
+
+    `uneven` is what a star's own shape adds to each pixel of a sector, which the median must not take for a neighbour.
+    """
+    middle = np.nan_to_num(_sector_median(light / area - uneven, area))
+    return np.where(_CORE, light.sum(axis=2), ((middle[..., None] + uneven) * area).sum(axis=2))
+
+
+def _unevenness(light: Doubles, area: Doubles, heights: Doubles, typical: Mask) -> Doubles:
+    """What each [star, ring, sector] has above its ring if the star is as elongated as the brightest `typical` ones."""
+    above = (light / area - _sector_median(light / area, area)[..., None]) / heights[:, None, None]
+    above[:, _CORE] = 0
+    best = above[_brightest(heights, typical & np.isfinite(above).all(axis=(1, 2)))]
+    if len(best) == 0:
+        return np.zeros_like(light)
+    # Opposite sectors are alike in an elongated star, and a neighbour lies in only one of them.
+    samples = np.concatenate([best, best[..., _OPPOSITE]])
+    shape = np.median(samples, axis=0)
+    error = _MEDIAN_ERROR * np.median(np.abs(samples - shape), axis=(0, 2)) / np.sqrt(len(samples))
+    return heights[:, None, None] * shape * (shape.std(axis=1) > _SEEN * error)[:, None]
+
+
+def _brightest(heights: Doubles, usable: Mask) -> Integers:
+    chosen = np.flatnonzero(usable)
+    return chosen[np.argsort(-heights[chosen], kind="stable")[: TYPICAL // 2]]
 
 
 def _net(light: Doubles, area: Doubles, radius: float) -> tuple[Doubles, Doubles]:
@@ -95,10 +125,9 @@ def _model(rings: Doubles, typical: Mask) -> _Model:
     light, area = _without_neighbours(rings[0], rings[1]), rings[1].sum(axis=2)
     heights = np.nan_to_num(_net(light, area, APERTURES[SMALL].radius)[0]).clip(0)
     above = (light / area - ((light @ _SKY) / (area @ _SKY))[:, None]) / heights[:, None]
-    usable = np.flatnonzero(typical & np.isfinite(above).all(axis=1))
-    if len(usable) == 0:
+    best = _brightest(heights, typical & np.isfinite(above).all(axis=1))
+    if len(best) == 0:
         return _Model(np.zeros(_LAST_MODELLED + 1), heights)
-    best = usable[np.argsort(-heights[usable], kind="stable")[: TYPICAL // 2]]
     inner = np.median(above[best, : _LAST_MEASURED + 1], axis=0).clip(0)
     slope = np.log(inner[-2] / inner[-1]) / np.log(_LAST_MEASURED / (_LAST_MEASURED - 1))
     radii = np.arange(_LAST_MEASURED + 1, _LAST_MODELLED + 1) / _LAST_MEASURED
@@ -119,7 +148,9 @@ def measure_fluxes(
     kernels.subtract_stars(image, x, y, _step(fwhm[0]), *model)
     own = _rings(image, wanted.x, wanted.y, fwhm[0], model)
     values, errors, crowding = np.zeros((3, len(APERTURES), count))
-    cleaned = _without_neighbours(own[0], own[1])
+    cleaned = _without_neighbours(
+        own[0], own[1], _unevenness(own[0], own[1], model.heights[:count], ~saturated[:count])
+    )
     for row, aperture in enumerate(APERTURES):
         light, area, _ = (own if aperture.own else common).sum(axis=3)
         values[row], errors[row] = _net(cleaned if aperture.own else light, area, aperture.radius)

@@ -35,6 +35,12 @@ def with_clumps(sky, count, side):
     return change
 
 
+def test_stars_that_the_wind_has_stretched_keep_their_flux_scale():
+    sky = Starfield(size=512, seed=3)
+    shots = [replace(shot, elongation=1 + 0.12 * index) for index, shot in enumerate(sky.night(7, fwhm=3.0))]
+    assert_matched(sky, sky.write(shots))
+
+
 def test_a_rough_wcs_is_put_right_and_the_mean_position_and_scale_stay():
     sky = Starfield(size=512, seed=1)
     shots = sky.night(8)
