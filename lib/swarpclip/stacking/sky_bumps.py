@@ -33,10 +33,14 @@ class Bump:
     height: float
 
 
+def quadratic_terms(offsets: Array) -> Doubles:
+    x, y = offsets.real, offsets.imag
+    return np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y])
+
+
 def _fit(offsets: Array, levels: Doubles, used: Mask, terms: int) -> Doubles:
     """A plane (3 terms) or a quadratic (6) through the meshes that are used, for all."""
-    x, y = offsets.real, offsets.imag
-    design = np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y][:terms])
+    design = quadratic_terms(offsets)[:, :terms]
     return np.asarray(design @ np.linalg.lstsq(design[used], levels[used])[0])
 
 

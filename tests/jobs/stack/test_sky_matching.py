@@ -162,12 +162,25 @@ def bright_star(places):
     [
         (disc(60), dark, 0, True),
         (SMALL, dark, 40, True),
+        (nebula(400, seed=1), dark, 15, True),
+        (disc(40, centre=170 + 60j), dark, 15, True),
+        (dark, lambda z: 3 * SIGMA * np.sin(14 * z.real + 5 * z.imag), 15, False),
         (dark, lambda z: 30 * SIGMA * np.exp(-2 * abs(z) ** 2), 0, False),
         (dark, lambda z: SIGMA * (2 * (z.real > 0) + (z.imag > 0)), 0, False),
         (dark, lambda z: 3 * SIGMA * np.exp(-50 * abs(z) ** 2), 15, False),
         (bright_star, dark, 15, False),
     ],
-    ids=["undithered", "dithered", "vignetting", "amplifiers", "a hot spot on the detector", "a bright star"],
+    ids=[
+        "undithered",
+        "dithered",
+        "a nebula",
+        "at the edge",
+        "ripples",
+        "vignetting",
+        "amplifiers",
+        "a hot spot on the detector",
+        "a bright star",
+    ],
 )
 def test_the_default_warns_of_bumps_on_the_sky_alone(light, pattern, reach, warned):
     names = write_frames(".", light, dithers(4, reach), 400, extra=lambda _, spots: pattern(spots))

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Doubles
+from swarpclip.arrays import Array, Doubles
 from swarpclip.frames.frame import Frame
 from swarpclip.jobs.engine import Engine
 from swarpclip.jobs.stack.calibrate.calibration import Calibration
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import log, some
+from swarpclip.stacking import sky_relief
 from swarpclip.stacking.sky_bumps import find_bumps
 
 _SHARED = 0.7  # Of the frames that hold a place. Noise, edges and artifacts hide a bump from the rest.
@@ -19,6 +20,10 @@ _SAME_PLACE = 1.5  # Meshes.
 # meshes with a halo that falls as r^-3.
 _STARLIKE = 2000
 _FOLLOWS_DETECTOR = 2  # Times as much scatter on the sky as on the detector.
+_MOST_TRIED = 8  # Frames whose relief is compared with another's.
+_MOST_OF = 0.7  # Of a frame's area.
+
+_Used = tuple[Frame, Calibration]
 
 
 @dataclass(frozen=True)
@@ -38,11 +43,20 @@ def _centres(size: int, mesh: int) -> Doubles:
     return np.asarray(edges[1:] + edges[:-1]) / 2
 
 
+def _mesh_places(frame: Frame, done: Calibration) -> Array:
+    """The x + iy of the centres, counted in meshes."""
+    assert done.measured is not None
+    return (
+        _centres(frame.shape[1], done.measured.mesh[0]) + 1j * _centres(frame.shape[0], done.measured.mesh[1])[:, None]
+    )
+
+
 def _sighted(index: int, frame: Frame, done: Calibration, plan: Plan) -> list[_Sighted]:
     assert done.measured is not None
     (width, height), peaks, scale, found = done.measured.mesh, done.measured.peaks, done.placement.area_ratio**-0.5, []
-    places = _centres(frame.shape[1], width) + 1j * _centres(frame.shape[0], height)[:, None]
-    for bump in find_bumps(places, done.measured.unfiltered / done.sigma, done.measured.levels / done.sigma):
+    for bump in find_bumps(
+        _mesh_places(frame, done), done.measured.unfiltered / done.sigma, done.measured.levels / done.sigma
+    ):
         x, y = bump.place.real * width, bump.place.imag * height
         top = peaks.heights[np.abs(peaks.places - complex(x, y)) < width].max(initial=0) if peaks else 0
         on_grid = np.ravel(frame.astrometry.to_pixels_of(plan.grid.astrometry, np.array([x]), np.array([y])))
@@ -65,7 +79,7 @@ def _holds(frame: Frame, done: Calibration, plan: Plan, bump: _Sighted) -> bool:
     return bool((np.minimum(at, frame.shape[::-1] - at) > done.measured.mesh).all())
 
 
-def _warn_of_bumps(plan: Plan, used: Sequence[tuple[Frame, Calibration]]) -> None:
+def _warn_of_bumps(plan: Plan, used: Sequence[_Used]) -> bool:
     """Of the highest bump that the frames share, unless it follows the detector where they are dithered."""
     sighted = [bump for index, pair in enumerate(used) for bump in _sighted(index, *pair, plan)]
     sighted.sort(key=lambda bump: -bump.height)
@@ -87,7 +101,47 @@ def _warn_of_bumps(plan: Plan, used: Sequence[tuple[Frame, Calibration]]) -> Non
                 some([used[index][0].name for index in sorted(alike)]), np.median(heights.real),
                 on_grid.mean().real + 1, on_grid.mean().imag + 1,
             )  # fmt: skip
-            return
+            return True
+    return False
+
+
+def _share_on_sky(own: _Used, partner: _Used) -> sky_relief.Share:
+    """From the meshes before their median filter, which does not move with the sky as they do."""
+    (frame, done), (other, theirs) = own, partner
+    assert done.measured is not None
+    assert theirs.measured is not None
+    places, levels = _mesh_places(frame, done).ravel(), done.measured.unfiltered / done.sigma
+    (width, height), (rows, columns), seen = done.measured.mesh, other.shape, theirs.measured.unfiltered / theirs.sigma
+    if min(seen.shape) < 2:
+        return sky_relief.Share()
+    x, y = frame.astrometry.to_pixels_of(other.astrometry, places.real * width, places.imag * height)
+    both = (x > 0) & (x < columns) & (y > 0) & (y < rows)
+    there = x[both] / theirs.measured.mesh[0] + 1j * y[both] / theirs.measured.mesh[1]
+    same_sky = sky_relief.between_meshes(_mesh_places(other, theirs), seen, there)
+    same_pixels = seen.ravel()[both] if seen.shape == levels.shape else np.zeros(same_sky.size)
+    return sky_relief.share_on_sky(places[both], levels.ravel()[both], same_sky, same_pixels)
+
+
+def _partner(boxes: Array, index: int) -> int:
+    """The furthest of the frames whose footprints hold most of this one's, or else the one that holds most."""
+    sides = np.minimum(boxes[:, 2:], boxes[index, 2:]) - np.maximum(boxes[:, :2], boxes[index, :2])
+    shares = sides.clip(0).prod(axis=1) / max((boxes[index, 2:] - boxes[index, :2]).prod(), 1)
+    shares[index] = -1
+    return int(np.where(shares >= min(_MOST_OF, shares.max()), shares, np.inf).argmin())
+
+
+def _warn_of_relief(used: Sequence[_Used]) -> None:
+    """Of light without one summit, which is sought in the most uneven frames."""
+    reliefs = np.array(
+        [c.measured and sky_relief.relief(_mesh_places(f, c), c.measured.levels / c.sigma) for f, c in used]
+    )
+    tried = sorted(k for k in np.argsort(-reliefs)[:_MOST_TRIED].tolist() if reliefs[k] >= sky_relief.NOTABLE)
+    boxes = np.array([done.placement.footprint for _, done in used])
+    if tried and sky_relief.is_light([_share_on_sky(used[index], used[_partner(boxes, index)]) for index in tried]):
+        log.warning(
+            "%s: the sky meshes follow light that is fixed on the sky, by %.2g sigma rms, and take it away; use "
+            "BACK_TYPE MATCH", some([used[index][0].name for index in tried]), np.median(reliefs[tried]),
+        )  # fmt: skip
 
 
 def settle_skies(plan: Plan, calibrations: Sequence[Calibration], engine: Engine) -> list[Calibration]:
@@ -101,8 +155,9 @@ def settle_skies(plan: Plan, calibrations: Sequence[Calibration], engine: Engine
         elif frame.options.sky_type == "AUTO" and done.reader.sky and done.noisy:
             meshed.append((frame, done))
     # The second pass of FILTERED has nothing to add.
-    if len(meshed) > 1 and not (plan.method.filtered and plan.method.combine != "CLIPPED"):
-        _warn_of_bumps(plan, meshed)
+    repeated = plan.method.filtered and plan.method.combine != "CLIPPED"
+    if len(meshed) > 1 and not repeated and not _warn_of_bumps(plan, meshed):
+        _warn_of_relief(meshed)
     if matched:
         from swarpclip.jobs.stack.calibrate.sky_matching import match_skies
 
