@@ -81,10 +81,13 @@ def warn_of_departures(names: Sequence[str], departures: Sequence[Departure]) ->
             log.warning("%s", text.format(some(list(found), 10), span(list(found.values()))))
 
 
-def warn_of_emptied(emptied: int, covered: int) -> None:
-    """Both are areas of the stack: where every frame was rejected or masked, and where any had data."""
+def warn_of_emptied(emptied: int, covered: int, by_defects: int = 0) -> None:
+    """Areas of the stack: where all frames are rejected or masked, where any has data, and what bad pixels may take."""
     if emptied > _MANY_EMPTIED * covered:
-        log.warning(
-            "%.1f%% of the covered area loses every frame, since the frames disagree there; check their sky levels, "
-            "flux scales and astrometry, or add frames", 100 * emptied / covered,
-        )  # fmt: skip
+        cause = (
+            "the dithers are too small to cover the detector's bad pixels; write those with MASK_BADPIXELS, and stack "
+            "again with that file as a MAP_WEIGHT and INTERPOLATE Y"
+            if 2 * by_defects > emptied
+            else "the frames disagree there; check their sky levels, flux scales and astrometry, or add frames"
+        )
+        log.warning("%.1f%% of the covered area loses every frame, since %s", 100 * emptied / covered, cause)

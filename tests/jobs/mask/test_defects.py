@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 from scipy import ndimage
 
+import swarpclip
 from support import error_of
 from support.skies import NOISE, Sky, masked, segment, share
 from support.swarp import assert_valid_fits, call_ours, ours
@@ -30,6 +31,20 @@ def test_hot_pixels_are_masked_in_every_frame_and_mapped(dither, fwhm):
     bad = fits.getdata("bad.fits") == 0
     assert share(hot, bad) > 0.99
     assert not bad[hot == 0].any()
+
+
+def test_holes_from_undithered_hot_pixels_are_explained_and_the_advice_fills_them():
+    def many(x, y, *_):
+        return 60.0 * ((x % 17 == 8) & (y % 19 == 9))
+
+    names = Sky(**SMALL, dither=0.3, rotation=0, extras=dict.fromkeys(range(7), many)).write().names
+    first = swarpclip.stack(names, combine_type="FILTERED", mask_badpixels="bad.fits")
+    (warning,) = first.warnings
+    assert "loses every frame, since the dithers are too small" in warning
+    advice = {"weight_type": "MAP_WEIGHT", "weight_image": "bad.fits", "interpolate": True}
+    second = swarpclip.stack(names, combine_type="FILTERED", **advice)
+    assert second.warnings == []
+    assert second.emptied_pixels < 0.1 * first.emptied_pixels
 
 
 def test_a_hot_pixel_that_a_frame_lacks_is_kept_there():

@@ -34,6 +34,10 @@ class Briefing:
         self._bins, self._starts = np.array([record.bins for record in table.frames]), np.array(table.starts)
         self._sigmas, _, self._saturations = np.array([record.photometry for record in table.frames]).T
 
+    @property
+    def coinciding_defects(self) -> int:
+        return self._roster.coinciding_defects if self._roster else 0
+
     def _neighbours(self, index: int) -> Neighbours:
         (x0, y0, x1, y1), own = self._bins.T, self._table.frames[index].bins
         near = (x0 < own.x1) & (x1 > own.x0) & (y0 < own.y1) & (y1 > own.y0)

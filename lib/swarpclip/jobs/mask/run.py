@@ -180,7 +180,7 @@ def _execute(table: Table, method: MaskMethod, wanted: _Wanted, engine: Engine, 
     _warn_of_losses([frame for index, frame in enumerate(frames) if index not in foreign])
     _warn_of_starlike(starlike)
     if table.file.scene:
-        warn_of_emptied(losses.emptied_pixels, covered)
+        warn_of_emptied(losses.emptied_pixels, covered, briefing.coinciding_defects * table.settings.taps**2)
     return MaskResult(
         table=table.file.name,
         filters=method.filters,

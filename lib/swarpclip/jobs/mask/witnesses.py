@@ -40,6 +40,11 @@ class Roster:
         sigmas, _, self._levels = np.array([look.record.photometry for look in looks]).T
         self._noises = np.log(sigmas + 1e-300)
 
+    @property
+    def coinciding_defects(self) -> int:
+        """The bad pixels that their detector's frames all have at one place on the sky."""
+        return sum({look.detector: look.defects.x.size for look in self._looks if look.defects.coincide}.values())
+
     def _best(self, index: int, costs: Doubles) -> list[int]:
         (x0, y0, x1, y1), own = self._boxes.T, self._looks[index].record.footprint
         near = np.flatnonzero((x0 < own.x1) & (x1 > own.x0) & (y0 < own.y1) & (y1 > own.y0))

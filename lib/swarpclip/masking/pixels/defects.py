@@ -39,6 +39,7 @@ class Defects:
     x: Integers
     y: Integers
     level: Image
+    coincide: bool = False  # Whether the dithers leave each at one place on the sky.
 
     def within(self, box: Box) -> tuple[Integers, Integers]:
         first, end = np.searchsorted(self.y, np.array([box.y0, box.y1], self.y.dtype))
@@ -157,7 +158,9 @@ def find_defects(median: Picture, places: Doubles, fwhm: float, in_table: InTabl
     patches = _extended(median, found, in_table) if apart else found[:, :0]
     x, y = np.hstack([found, patches]).astype(np.int32)
     order = np.argsort(y, kind="stable")
-    return Defects(x[order], y[order], np.append(level[fixed], np.zeros(patches.shape[1], np.float32))[order])
+    return Defects(
+        x[order], y[order], np.append(level[fixed], np.zeros(patches.shape[1], np.float32))[order], not apart
+    )
 
 
 def paint_defects(canvas: Array, defects: Defects, picture: Picture) -> None:
