@@ -67,7 +67,7 @@ def aperture_excess(plan: Resampling, steps: Doubles) -> float:
 
 
 @dataclass(frozen=True)
-class Spread:
+class SpreadNoise:
     """How a frame's noise reaches output pixels. All are 0 where it has no data.
 
     `variance` is that of the frame's own pixels there. Times `in_pixel` it is that of one output pixel, and times
@@ -80,7 +80,7 @@ class Spread:
     scale: Image | float
 
 
-def _spread_by_drops(plan: Resampling, read: Reader, box: Box, excess: float) -> Spread:
+def _spread_by_drops(plan: Resampling, read: Reader, box: Box, excess: float) -> SpreadNoise:
     """A drop lies whole in an aperture, so each output pixel bears the share of its variance that it holds of it."""
     assert plan.drops is not None
     variance, in_pixel, in_aperture = np.zeros((3, *box.shape), np.float32)
@@ -95,14 +95,14 @@ def _spread_by_drops(plan: Resampling, read: Reader, box: Box, excess: float) ->
         np.divide(squares, area, out=in_pixel[here], where=seen)
         np.divide(excess * plan.drops.pixfrac**2, area, out=in_aperture[here], where=seen)
     if not plan.central_area:
-        return Spread(variance, in_pixel, in_aperture, 1.0)
+        return SpreadNoise(variance, in_pixel, in_aperture, 1.0)
     areas = np.empty((box.height, whole_lanes(box.width)))
     fill_areas(plan.mapping, box, areas)
     scale = (areas[:, : box.width] / plan.central_area).astype(np.float32)
-    return Spread(variance, in_pixel, in_aperture, np.where(scale > 0, scale, 1))
+    return SpreadNoise(variance, in_pixel, in_aperture, np.where(scale > 0, scale, 1))
 
 
-def spread_noise(plan: Resampling, read: Reader, box: Box, areas: Image, excess: float) -> Spread:
+def spread_noise(plan: Resampling, read: Reader, box: Box, areas: Image, excess: float) -> SpreadNoise:
     """For a box of output pixels. `areas` is a coarse map, over the frame, of an output pixel's area in its pixels."""
     if plan.drops:
         return _spread_by_drops(plan, read, box, excess)
@@ -124,7 +124,7 @@ def spread_noise(plan: Resampling, read: Reader, box: Box, areas: Image, excess:
     # A pixel that lacks some of its samples still stands for its whole area.
     in_aperture = np.divide(excess * samples, area * count, out=np.zeros_like(area), where=seen)
     scale = np.where(seen, area / (plan.central_area * samples), 1) if plan.central_area else 1.0
-    return Spread(np.divide(weighted, squares, out=weighted, where=seen), squares, in_aperture, scale)
+    return SpreadNoise(np.divide(weighted, squares, out=weighted, where=seen), squares, in_aperture, scale)
 
 
 @functools.cache

@@ -4,14 +4,15 @@ Both rest on the ones'-complement sum of a unit's 32-bit words. That is their pl
 be summed in any order, and an image has the same sum however it was cut into tiles.
 """
 
+import contextlib
 import os
 import stat
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from swarpclip.arrays import Array
+from swarpclip.arrays import Array, Spread
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits.cards import CARD, Card, format_card
 from swarpclip.formats.fits.hdus import read_units
@@ -91,6 +92,20 @@ class Summed(NamedTuple):
     def read_back(self) -> int:
         with blaming(self.path), opened(self.path) as content:
             return sum_of_file(content, self.position, self.size)
+
+
+def _try_reading(span: Summed) -> int | None:
+    with contextlib.suppress(SwarpClipError):
+        return span.read_back()
+    return None
+
+
+def sums_agree(written: Sequence[Summed], spread: Spread) -> bool:
+    """Whether the files hold what was written. What `spread` cannot have read elsewhere is read here."""
+    spans, totals = [(index, span) for index, each in enumerate(written) for span in each.spans()], [0] * len(written)
+    for (index, span), found in zip(spans, spread(_try_reading, (span for _, span in spans)), strict=True):
+        totals[index] += span.read_back() if found is None else found
+    return all(folded(total) == folded(each.total) for total, each in zip(totals, written, strict=True))
 
 
 def _encoded(value: int) -> str:

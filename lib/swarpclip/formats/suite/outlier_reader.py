@@ -1,20 +1,19 @@
 """Read the outlier table (man/swarp-clip-table.5): its description at once, its rows and maps frame by frame."""
 
 import functools
-import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box
+from swarpclip.arrays import Array, Box, Spread
 from swarpclip.errors import SwarpClipError, blaming
 from swarpclip.formats.fits import cards, damage, pixels
 from swarpclip.formats.fits.bintable import read_rows, row_type
-from swarpclip.formats.fits.checksums import Summed, folded
+from swarpclip.formats.fits.checksums import Summed, sums_agree
 from swarpclip.formats.fits.hdus import Hdu, Plane, scan, stated_sum
 from swarpclip.formats.fits.storage import opened
 from swarpclip.formats.suite import references
@@ -44,8 +43,6 @@ _FRAME_COLUMNS |= dict.fromkeys(("MAPSTART", "WHDU", "MHDU"), "iu")
 _FRAME_COLUMNS |= dict.fromkeys(("SIGMA", "GAIN", "SATURATE", "WTHRESH"), "f")
 _WEIGHT_TYPES = ("NONE", "MAP_WEIGHT", "MAP_VARIANCE", "MAP_RMS")
 _AGAIN = "write the table again with swarp-clip"
-
-Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # `map`, or that of an engine.
 
 
 @dataclass(frozen=True)
@@ -207,10 +204,8 @@ def _spans(file: TableFile, count: int, grid: Box, spread: Spread) -> list[range
     return [range(a, max(a, b)) for a, b in zip(first.tolist(), end.tolist(), strict=True)]
 
 
-def _sums_agree(path: str, hdus: Sequence[Hdu], spread: Spread) -> bool:
-    stated = [Summed(path, hdu.offset, cards.padded(hdu.size), n) for hdu in hdus if (n := stated_sum(hdu.header))]
-    sums = spread(Summed.read_back, [span for each in stated for span in each.spans()])
-    return all([folded(sum(itertools.islice(sums, len(each.spans())))) == each.total for each in stated])  # noqa: C419
+def _stated_sums(path: str, hdus: Sequence[Hdu]) -> list[Summed]:
+    return [Summed(path, hdu.offset, cards.padded(hdu.size), n) for hdu in hdus if (n := stated_sum(hdu.header))]
 
 
 def read_table(path: str, spread: Spread = map, *, fresh: bool = False) -> Table:
@@ -235,6 +230,6 @@ def read_table(path: str, spread: Spread = map, *, fresh: bool = False) -> Table
         spans = [range(first, first + count) for first, count in rows[["FIRSTROW", "NROWS"]].tolist()]
         return Table(file, settings, frames, spans, starts, fresh)
     remarks = Remarks()
-    damage.remark_on_file(path, found, remarks, sums=not _sums_agree(absolute, found, spread))
+    damage.remark_on_file(path, found, remarks, sums=not sums_agree(_stated_sums(absolute, found), spread))
     remarks.report()
     return Table(file, settings, frames, _spans(file, len(frames), grid, spread), starts)

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from swarpclip.arrays import Box, Image, Integers, Mask
-from swarpclip.formats.suite.outlier_reader import Spread, TableFile
+from swarpclip.arrays import Box, Image, Integers, Mask, Spread
+from swarpclip.formats.suite.outlier_reader import TableFile
 from swarpclip.frames.reader import FrameReader
 from swarpclip.geometry.astrometry import centre_of
 from swarpclip.jit.lanes import whole_lanes

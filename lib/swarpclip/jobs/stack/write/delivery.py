@@ -1,14 +1,14 @@
 """Whoever makes a tile writes it, so that the calling process need not. It does where a worker may not write."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from swarpclip.arrays import Array, Box
 from swarpclip.errors import SwarpClipError, blaming
-from swarpclip.formats.fits.checksums import Summed, folded
+from swarpclip.formats.fits.checksums import Summed
 from swarpclip.formats.fits.images import ImageWriter
 from swarpclip.formats.suite.outlier_parts import FramePart, ScenePart, TableSite, write_part
 from swarpclip.formats.suite.outlier_spool import Spooled, spool
@@ -83,17 +83,3 @@ def _try_part(site: TableSite, part: FramePart | ScenePart) -> list[int] | None:
 def deliver_table(writer: TableWriter, engine: Engine) -> list[Summed]:
     results = zip(writer.parts, engine.map(engine.bind(_try_part, writer.site), writer.parts), strict=True)
     return writer.finish(write_part(writer.site, part) if sums is None else sums for part, sums in results)
-
-
-def _try_reading(span: Summed) -> int | None:
-    with contextlib.suppress(SwarpClipError):
-        return span.read_back()
-    return None
-
-
-def arrived(written: Sequence[Summed], engine: Engine) -> bool:
-    """Whether the files hold what was written. Machines that share a file can undo each other's writes."""
-    spans, totals = [(index, span) for index, each in enumerate(written) for span in each.spans()], [0] * len(written)
-    for (index, span), found in zip(spans, engine.map(_try_reading, (span for _, span in spans)), strict=True):
-        totals[index] += span.read_back() if found is None else found
-    return all(folded(total) == folded(each.total) for total, each in zip(totals, written, strict=True))

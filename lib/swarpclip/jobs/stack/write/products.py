@@ -13,7 +13,7 @@ import numpy as np
 from swarpclip.arrays import Array, Box
 from swarpclip.errors import blaming
 from swarpclip.formats.fits.cards import Card
-from swarpclip.formats.fits.checksums import Summed
+from swarpclip.formats.fits.checksums import Summed, sums_agree
 from swarpclip.formats.fits.compression import compress
 from swarpclip.formats.fits.images import ImageWriter
 from swarpclip.formats.outputs import Outputs, is_stream
@@ -28,7 +28,7 @@ from swarpclip.jobs.stack.combine import tiling
 from swarpclip.jobs.stack.combine.tiles import Recipe, StackJob, Tally, Tile
 from swarpclip.jobs.stack.plan.extras import KEYWORDS, extra_names
 from swarpclip.jobs.stack.plan.planning import Plan
-from swarpclip.jobs.stack.write.delivery import Delivery, Receipt, arrived, deliver_table, deliver_tiles
+from swarpclip.jobs.stack.write.delivery import Delivery, Receipt, deliver_table, deliver_tiles
 from swarpclip.jobs.stack.write.headers import without_photometry
 from swarpclip.jobs.stack.write.origins import frame_records
 from swarpclip.reporting import log, progress
@@ -149,7 +149,8 @@ class Products:
     def write(self, work: TileWork, engine: Engine) -> Tally:
         names, table_path = self.names, self._table_path() if self.names.table else ""
         tally, written = self._fill(work, table_path, engine, by_workers=True)
-        if not isinstance(engine, Threads) and not arrived(written, engine):
+        # Machines that share a file can undo each other's writes.
+        if not isinstance(engine, Threads) and not sums_agree(written, engine.map):
             log.warning(
                 "%s: the file system lost part of what the workers wrote side by side; stacking again, and writing "
                 "from here. An output folder on this machine's own disk avoids the loss of time",
