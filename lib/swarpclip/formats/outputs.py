@@ -9,7 +9,7 @@ import threading
 import zlib
 from collections.abc import Iterable, Iterator
 from types import TracebackType
-from typing import BinaryIO, Self
+from typing import BinaryIO, Literal, Self
 
 from swarpclip.errors import SwarpClipError, blaming, describe
 
@@ -53,6 +53,17 @@ def open_to_fill(path: str) -> BinaryIO:
     whole pages, with stale bytes of the others' parts.
     """
     return open(os.open(path, os.O_WRONLY), "wb", buffering=0)
+
+
+@contextlib.contextmanager
+def open_part(name: str, part: str, mode: Literal["w+b", "r+b"]) -> Iterator[BinaryIO]:
+    """The file that stands for the output `name`, which system errors are told by."""
+    try:
+        with open(part, "wb" if is_stream(part) else mode) as file:
+            yield file
+    except OSError:
+        with blaming(f"cannot write {name}"):
+            raise
 
 
 def check_room(path: str, size: int) -> None:
@@ -166,16 +177,9 @@ class Outputs:
         part = self._names[path] = self._parts[os.path.realpath(path)] = self.scratch(path)
         return part
 
-    @contextlib.contextmanager
-    def open(self, path: str) -> Iterator[BinaryIO]:
+    def open(self, path: str) -> contextlib.AbstractContextManager[BinaryIO]:
         """A file to write `path` through, reserved now if it was not before. System errors name `path`."""
-        part = self._names.get(path) or self.reserve(path)
-        try:
-            with open(part, "wb" if is_stream(part) else "w+b") as file:
-                yield file
-        except OSError:
-            with blaming(f"cannot write {path}"):
-                raise
+        return open_part(path, self._names.get(path) or self.reserve(path), "w+b")
 
     def _linked(self, final: str) -> str | None:
         """A hidden second name for a file; None if there is no file, or its file system has no links."""

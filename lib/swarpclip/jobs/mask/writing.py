@@ -11,12 +11,12 @@ from typing import BinaryIO
 import numpy as np
 
 from swarpclip.arrays import Array
-from swarpclip.errors import SwarpClipError, blaming
+from swarpclip.errors import SwarpClipError
 from swarpclip.formats.fits import compression, cubes, pixels
 from swarpclip.formats.fits.cards import Card, Header, as_cards
 from swarpclip.formats.fits.checksums import seal
 from swarpclip.formats.fits.hdus import Hdu, scan
-from swarpclip.formats.outputs import is_stream
+from swarpclip.formats.outputs import open_part
 from swarpclip.formats.suite import masks
 from swarpclip.formats.suite.masks import MaskBits
 from swarpclip.formats.suite.outliers import FrameRecord
@@ -127,34 +127,24 @@ class Order:
 
         return replace(self, records=[found(record) for record in self.records])
 
-    @contextlib.contextmanager
-    def _open(self, name: str, part: str) -> Iterator[BinaryIO]:
-        """The file is not made anew if the run has failed and removed it."""
-        try:
-            with open(part, "wb" if is_stream(part) else "r+b") as file:
-                yield file
-        except OSError:
-            with blaming(f"cannot write {name}"):
-                raise
-
     def write(self) -> None:
-        """Images that were not stacked are kept whole."""
+        """Images that were not stacked are kept whole. No file is made anew if the run has failed and removed it."""
         mask, weight, hdus = self.exposure.mask, self.exposure.weight, scan(self.records[0].path)
         own = list(zip(self.records, self.bits, strict=True))
         parts = [
             _part(hdu, hdus[0], [one for one in own if one[0].hdu == hdu.number], self.run) for hdu in _told_apart(hdus)
         ]
-        with self._open(mask, self.plain or self.parts[mask]) as file:
+        with open_part(mask, self.plain or self.parts[mask], "r+b") as file:
             for part in parts:
                 part.write_mask(file)
             if not self.plain:
                 seal(file)
         if self.plain:
-            with self._open(mask, self.parts[mask]) as file:
+            with open_part(mask, self.parts[mask], "r+b") as file:
                 compression.compress(self.plain, file, lossless=True)
                 os.truncate(self.plain, 0)
         if weight:
-            with self._open(weight, self.parts[weight]) as file:
+            with open_part(weight, self.parts[weight], "r+b") as file:
                 for part in parts:
                     part.write_weights(file)
                 seal(file)
