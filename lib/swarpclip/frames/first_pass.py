@@ -7,8 +7,8 @@ import numpy as np
 from swarpclip.arrays import Box, Doubles, Image
 from swarpclip.frames.digest import PixelDigest
 from swarpclip.frames.reader import FrameReader
+from swarpclip.frames.records import row_space
 from swarpclip.jit.lanes import LANES, whole_lanes
-from swarpclip.kernels.frames.reading import WORK_BYTES
 from swarpclip.kernels.frames.survey import survey_band, survey_frame
 from swarpclip.stacking import sky
 from swarpclip.stars.peaks import PeakSearch
@@ -41,7 +41,7 @@ def first_pass(reader: FrameReader, mesh: tuple[int, int], *, peaks: bool) -> Fi
     arrays = samples, *sky.mesh_workspace(mesh[1], mesh[0]), meshes, tops
     rows, done = mesh[1] * max(_BAND_PIXELS // (mesh[1] * width), 1), 0
     if reader.record is not None:
-        work, zeros = work_array("stored rows", (WORK_BYTES * stride,), np.uint8), np.zeros(1, np.int64)
+        work, zeros = row_space(stride), np.zeros(1, np.int64)
         done = survey_frame(
             reader.record, (width, height, *mesh), sky.COARSE_SHARE, work,
             work_array("frame values", (2, min(rows, height), stride)), digest.rows, zeros, *arrays,

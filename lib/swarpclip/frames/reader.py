@@ -11,7 +11,7 @@ from swarpclip.formats.fits.hdus import Plane
 from swarpclip.formats.fits.pixels import read_flags, read_into
 from swarpclip.frames.digest import PixelDigest
 from swarpclip.frames.flags import FlagPlane
-from swarpclip.frames.records import reading_record
+from swarpclip.frames.records import reading_record, row_space
 from swarpclip.jit.lanes import whole_lanes
 from swarpclip.kernels.frames import reading
 from swarpclip.kernels.frames import weights as kernels
@@ -68,7 +68,7 @@ class FrameReader:
         height, width = self.image.shape
         if self.record is None or not (0 <= box.x0 < box.x1 <= width and 0 <= box.y0 < box.y1 <= height):
             return False
-        work = work_array("stored rows", (reading.WORK_BYTES * image.shape[1],), np.uint8)
+        work = row_space(image.shape[1])
         sums = digest.rows[box.y0 : box.y1] if digest else NO_DIGEST
         zeros = reading.read_window(self.record, (box.x0, box.y0, box.width), work, image, weight, sums)
         if digest and zeros > 0:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from swarpclip.arrays import Doubles
+from swarpclip.arrays import Array, Doubles
 from swarpclip.formats.fits.hdus import Plane
-from swarpclip.kernels.frames.reading import IMAGE, MASK, NAME, PLANE, SKY, WEIGHT
+from swarpclip.kernels.frames.reading import IMAGE, MASK, NAME, PLANE, SKY, WEIGHT, WORK_BYTES
 from swarpclip.stacking.sky import Surface
+from swarpclip.workspace import work_array
 
 
 def _is_direct(plane: Plane, *, mask: bool) -> bool:
@@ -42,3 +43,8 @@ def reading_record(
         fields[at + NAME] = 8 * (SKY + nodes.size) + len(names)
         names += os.fsencode(plane.path) + b"\0"
     return np.concatenate([fields, nodes, np.frombuffer(names + bytes(-len(names) % 8))])
+
+
+def row_space(width: int) -> Array:
+    """The bytes in which the kernel holds stored rows of this many pixels."""
+    return work_array("stored rows", (WORK_BYTES * width,), np.uint8)

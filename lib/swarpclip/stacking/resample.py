@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Doubles, Image, Mask
+from swarpclip.arrays import Array, Box, Doubles, Image, Integers, Mask
 from swarpclip.geometry.lattice import PixelMap, fill_areas, fill_positions
 from swarpclip.jit.lanes import LANES, whole_lanes
 from swarpclip.kernels.frames.weights import average_blocks, least_in_footprint
@@ -61,8 +61,7 @@ class Filter:
 
     @functools.cached_property
     def shifts(self) -> list[float]:
-        """What is added to a position before it is rounded down to a pixel."""
-        return [0.5 - SNAP if count == 1 else SNAP for count in self.taps]
+        return [interpolation.rounding_shift(taps) for taps in self.offsets]
 
     @functools.cached_property
     def terms(self) -> Image:
@@ -103,6 +102,11 @@ class Resampling:
         return inner + np.array([1, 1, -1, -1]) * 0.1 * SNAP
 
 
+def coefficient_space() -> tuple[Image, Integers]:
+    """The `coefficients` and `starts` that the interpolating kernels work in."""
+    return work_array("coefficients", (RUN // LANES * SLOT,)), work_array("starts", (RUN,), np.int32)
+
+
 def _pieces(plan: Resampling, box: Box) -> Iterator[tuple[Box, Doubles, Box]]:
     """Parts of a box of samples that the frame reaches, each with its positions and a window of bounded size."""
     positions = work_array("positions", (2, box.height, whole_lanes(box.width)), np.float64)
@@ -140,8 +144,7 @@ def _sample(plan: Resampling, read: Reader, box: Box, tile: Box, values: Image, 
             _clear_around(part, tile, values, weights)
         image, weight, held = read(window)
         least_in_footprint(weight, across, down)
-        coefficients = work_array("coefficients", (RUN // LANES * SLOT,))
-        starts = work_array("starts", (RUN,), np.int32)
+        coefficients, starts = coefficient_space()
         first = (part.y0 - tile.y0) * values.shape[1] + part.x0 - tile.x0
         interpolation.interpolate(
             x, y, limits, image, weight, (held.x0, held.y0), across, down, plan.filter.terms, coefficients, starts,

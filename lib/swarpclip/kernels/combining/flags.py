@@ -5,7 +5,7 @@ import numpy as np
 from swarpclip.arrays import Doubles, Image, Integers
 from swarpclip.jit.kernel import inline, kernel
 from swarpclip.jit.lanes import LANES, Lanes, convert, gather, load, ramp, store, where
-from swarpclip.kernels.resampling.interpolation import SNAP, Taps
+from swarpclip.kernels.resampling.interpolation import SNAP, Taps, rounding_shift
 
 NO_DATA, SHALLOW, SATURATED, CLIPPED, MASKED, BAD, EDGE, INTERPOLATED, INEXACT_PSF = (1 << bit for bit in range(9))
 FIRST_INPUT_BIT = 16  # Where bit 0 of the frames' own flags goes.
@@ -75,7 +75,7 @@ def add_flags(
         used.size,
         ramp() * 0,
     )
-    shift_x, shift_y = (0.5 - SNAP if len(across) == 1 else SNAP), (0.5 - SNAP if len(down) == 1 else SNAP)
+    shift_x, shift_y = rounding_shift(across), rounding_shift(down)
     for row in range(x.shape[0]):
         for column in range(0, width, LANES):
             xs, ys = load(x, row * x.shape[1] + column), load(y, row * x.shape[1] + column)

@@ -11,9 +11,9 @@ from swarpclip.jit.lanes import LANES, Lanes, bits, convert, fma, gather, item, 
 from swarpclip.kernels.resampling.interpolation import (
     RUN,
     SLOT,
-    SNAP,
     Taps,
     fill_coefficients,
+    rounding_shift,
     split_position,
     sum_in_a_row,
     sum_scattered,
@@ -82,7 +82,7 @@ def add_variances(
     width, stride, size = x.shape[1], variance.shape[1], used.size
     x0, y0, x1, y1 = limits[0], limits[1], limits[2], limits[3]
     node_x, node_y = (areas.shape[1] - 1) / (x1 - x0), (areas.shape[0] - 1) / (y1 - y0)
-    shift_x, shift_y = (0.5 - SNAP if len(across) == 1 else SNAP), (0.5 - SNAP if len(down) == 1 else SNAP)
+    shift_x, shift_y = rounding_shift(across), rounding_shift(down)
     for row in range(x.shape[0]):
         for column in range(0, width, RUN):
             count, source, target = min(RUN, width - column), row * width + column, first + row * used.shape[1] + column

@@ -35,6 +35,12 @@ def _series(terms: Image, first: int, square: Lanes) -> Lanes:
 
 
 @inline
+def rounding_shift(taps: Taps) -> float:
+    """What is added to a position before it is rounded down to a pixel."""
+    return 0.5 - SNAP if len(taps) == 1 else SNAP
+
+
+@inline
 def split_position(position: Lanes, taps: Taps, out: Image, at: int) -> Lanes:
     """The pixel that the taps are counted from. The fraction past it is stored where the coefficients will be."""
     pixel = convert(position, np.int32)
@@ -127,7 +133,7 @@ def interpolate(
     """
     width, stride = x.shape[1], image.shape[1]
     x0, y0, x1, y1 = limits[0], limits[1], limits[2], limits[3]
-    shift_x, shift_y = (0.5 - SNAP if len(across) == 1 else SNAP), (0.5 - SNAP if len(down) == 1 else SNAP)
+    shift_x, shift_y = rounding_shift(across), rounding_shift(down)
     for row in range(x.shape[0]):
         for column in range(0, width, RUN):
             count, source = min(RUN, width - column), row * width + column

@@ -15,7 +15,7 @@ from swarpclip.jit.system import shaped
 from swarpclip.kernels.frames.reading import FAILED, WORK_BYTES, read_window
 from swarpclip.kernels.frames.weights import least_in_footprint
 from swarpclip.kernels.resampling.coordinates import expand
-from swarpclip.kernels.resampling.interpolation import SNAP, Taps, interpolate
+from swarpclip.kernels.resampling.interpolation import Taps, interpolate, rounding_shift
 
 # FOOTPRINT and LIMITS are boxes, on the grid and on the frame. BULGE bounds how far positions within a row of cells
 # lie outside those of its first and last line.
@@ -44,7 +44,7 @@ def _needed(span: tuple[float, float], bulge: float, low: float, high: float, ta
     least, greatest = max(span[0] - bulge, low), min(span[1] + bulge, high)
     if not least <= greatest:
         return 0, 0
-    shift = 0.5 - SNAP if len(taps) == 1 else SNAP
+    shift = rounding_shift(taps)
     first = math.floor(least + shift)
     return first + taps[0], math.floor(greatest + shift) - first + len(taps)
 

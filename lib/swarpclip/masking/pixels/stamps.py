@@ -8,10 +8,8 @@ import numpy as np
 from swarpclip.arrays import Box, Doubles, Image, Integers
 from swarpclip.jit.lanes import LANES
 from swarpclip.kernels.resampling import interpolation
-from swarpclip.kernels.resampling.interpolation import RUN, SLOT
 from swarpclip.masking.pixels.prediction import SIDE
-from swarpclip.stacking.resample import Filter
-from swarpclip.workspace import work_array
+from swarpclip.stacking.resample import Filter, coefficient_space
 
 _LANCZOS = Filter((6, 6))
 _STEPS = np.vstack([np.ones(SIDE**2), np.indices((SIDE, SIDE)).reshape(2, -1) - (SIDE - 1) / 2])  # 1, up and right.
@@ -44,7 +42,7 @@ def interpolated_stamps(
     edges, (x, y) = np.vstack([low, high]).T, np.stack([centres, up, right], axis=-1)[:, order] @ _STEPS
     values, weights = np.zeros((2, *x.shape), np.float32)
     ones = np.ones(int(((high[0] - low[0] + LANES) * (high[1] - low[1])).max()), np.float32)
-    work = work_array("coefficients", (RUN // LANES * SLOT,)), work_array("starts", (RUN,), np.int32)
+    work = coefficient_space()
     spans, (across, down) = itertools.pairwise([*starts.tolist(), order.size]), _LANCZOS.offsets
     limits = np.ascontiguousarray(np.add(edges, (2, 2, -3.001, -3.001)))
     for (first, end), corners, inside in zip(spans, edges.astype(int).tolist(), limits, strict=True):

@@ -9,13 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from swarpclip.arrays import Box, Doubles, Image, Integers
+from swarpclip.frames.records import row_space
 from swarpclip.geometry.lattice import Lattice
-from swarpclip.jit.lanes import LANES
 from swarpclip.jobs.stack.calibrate.layers import Layer
-from swarpclip.kernels.frames.reading import FAILED, WORK_BYTES
-from swarpclip.kernels.resampling.interpolation import RUN, SLOT
+from swarpclip.kernels.frames.reading import FAILED
 from swarpclip.kernels.resampling.layers import resample_layers
-from swarpclip.stacking.resample import LARGEST_WINDOW, Filter
+from swarpclip.stacking.resample import LARGEST_WINDOW, Filter, coefficient_space
 from swarpclip.workspace import work_array
 
 _WIDEST_WINDOW = 1 << 14
@@ -69,9 +68,9 @@ class LayerRecords:
         reached, (across, down) = np.empty_like(self.starts), self.filter.offsets
         count = resample_layers(
             self.records, self.starts, tile, across, down, self.filter.terms,
-            work_array("coefficients", (RUN // LANES * SLOT,)), work_array("starts", (RUN,), np.int32),
+            *coefficient_space(),
             work_array("row positions", (2, values.shape[2]), np.float64),
-            work_array("stored rows", (WORK_BYTES * _WIDEST_WINDOW,), np.uint8),
+            row_space(_WIDEST_WINDOW),
             work_array("windows", (2, LARGEST_WINDOW + _STAGGER)), values, weights, reached,
         )  # fmt: skip
         return None if count == FAILED else reached[:count].tolist()

@@ -21,9 +21,9 @@ from swarpclip.jobs.stack.combine.windows import FrameWindow, is_binary
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.kernels.combining import variances as kernels
 from swarpclip.kernels.frames.weights import LONGEST_GAP, fill_gaps
-from swarpclip.kernels.resampling.interpolation import RUN, SLOT
+from swarpclip.kernels.resampling.interpolation import RUN
 from swarpclip.stacking.errors import aperture_excess, spread_noise, white_noise
-from swarpclip.stacking.resample import resample
+from swarpclip.stacking.resample import coefficient_space, resample
 from swarpclip.stacking.sky import middle
 from swarpclip.workspace import work_array
 
@@ -141,7 +141,7 @@ class TileErrors:
             patch.x, patch.y, plan.limits, weights, (patch.window.x0, patch.window.y0), across, down,
             plan.filter.terms, noise.areas,
             np.array([factor, noise.per_value, noise.excess, plan.central_area or 0], np.float32),
-            work_array("coefficients", (RUN // LANES * SLOT,)), work_array("starts", (RUN,), np.int32),
+            *coefficient_space(),
             work_array("error lines", (2, RUN)), used, self.sums, patch.first_in(self.box),
         )  # fmt: skip
 
