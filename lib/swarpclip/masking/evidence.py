@@ -16,13 +16,14 @@ from swarpclip.masking.warp import Warp
 
 @dataclass(frozen=True)
 class OwnPixels:
-    """A frame itself, with the FWHM of its stars, or 0."""
+    """A frame itself, with the FWHM of its stars, or 0. Trailed stars are as thin as the `narrowest` of any witness."""
 
     picture: Picture
     fwhm: float
     defects: Defects
     alike: Sequence[Witness]
     fainter: Sequence[Witness]
+    narrowest: float
 
 
 @dataclass(frozen=True)

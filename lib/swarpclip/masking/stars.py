@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from swarpclip.arrays import Array, Box, Image, Integers, Mask
+from swarpclip.arrays import Array, Box, Image, Mask
 from swarpclip.kernels.combining.binning import BIN
 from swarpclip.kernels.masking import maps as kernels
 from swarpclip.masking.canvas import Outliers
 from swarpclip.masking.maps import Maps, gaussian, middle, sample, smooth, widen
+from swarpclip.masking.thresholds import binomial_tail
 from swarpclip.masking.variance import fit_variance
 
 _HIGHEST_OF_BIN = 1.77  # The expected highest of 16 Gaussian values, in sigma.
@@ -21,6 +22,7 @@ _STARLIT = 3.0  # Such a height, from which a pixel needs a prediction.
 _PATTERN_STARS = 12
 _PATTERN_HEIGHT = 8.0
 _PATTERN_REACH = 16
+_BY_CHANCE = 0.02  # Of the bins around a star, in which hits may pass for a pattern; too few to lead far from it.
 _START = np.square((1, 0.3, 0.3, 0.3))  # For the terms of `_bin_error`.
 _MOST = 1.0  # No source is wrong by more than all its light: that is an artifact, which has raised the median.
 _FIT_BINS = 2000  # Of each term.
@@ -38,6 +40,7 @@ class Starlight:
 
     height: Image  # Of the peak in each bin above its surroundings.
     allowance: Image  # The mean residual that sources may cause.
+    wings: Image  # The part of it that needs no light in the other frames, and that hits cannot have feigned.
     starlit: Mask
     faint: Image
     faint_error: float
@@ -59,29 +62,43 @@ def _excess_around(maps: Maps, level: Image, noise: float, row: int, column: int
     )
 
 
-def _like_other_stars(maps: Maps, level: Image, height: Image, tops: Integers, noise: float, error: Image) -> None:
-    """Raise the `error` around each source to half of what most of the frame's brightest stars have there.
+def _beyond_chance(shown: Mask, least: int) -> int:
+    """How many of the stars must show an excess at an offset, if hits are not to bring that many at a usual one."""
+    count, chance = len(shown), middle(shown.mean(axis=0))
+    return next((k for k in range(least, count) if binomial_tail(count, k, chance) <= _BY_CHANCE), count)
 
-    That may be wings, a trail or spikes. `tops` are the flat indices of the sources' peaks.
+
+def _pattern(each: Image, needed: int) -> Image:
+    """For `kernels.spread`: half of what so many of the stars show, and one of the two brightest as strongly."""
+    dy, dx = np.mgrid[-_PATTERN_REACH : _PATTERN_REACH + 1, -_PATTERN_REACH : _PATTERN_REACH + 1].reshape(2, -1)
+    common = np.minimum(np.sort(each, axis=0)[-needed], 2 * each[:2].max(axis=0))
+    shares = np.where(np.maximum(abs(dx), abs(dy)) <= 2, common, 0)
+    for _ in range(_PATTERN_REACH):  # It must lead back to the star.
+        shares = np.minimum(3 * widen(shares.reshape(2 * _PATTERN_REACH + 1, -1)).ravel(), common)
+    order = np.argsort(-shares, kind="stable")
+    return np.array([dy[order], dx[order], shares[order] / 2], np.float32)
+
+
+def _like_other_stars(maps: Maps, level: Image, height: Image, noise: float) -> tuple[Image, Image]:
+    """The allowance around each source for what the frame's brightest stars have there: wings, a trail or spikes.
+
+    The first is for what a third of them show, and the second for what dense hits cannot have feigned.
     """
-    rows, columns = np.divmod(tops, height.shape[1])
+    rows, columns = np.divmod(np.flatnonzero((height > 2) & (height == widen(height))), height.shape[1])
     heights = height[rows, columns]
     usable = np.flatnonzero(
         maps.valid[rows, columns] & (heights > _PATTERN_HEIGHT) & (heights == widen(height, 3)[rows, columns])
     )
     bright = usable[np.argsort(-heights[usable], kind="stable")[:_PATTERN_STARS]]
     if bright.size < 2:
-        return
-    dy, dx = np.mgrid[-_PATTERN_REACH : _PATTERN_REACH + 1, -_PATTERN_REACH : _PATTERN_REACH + 1].reshape(2, -1)
+        return (np.zeros_like(height),) * 2
     each = np.array([_excess_around(maps, level, noise, rows[k], columns[k]) / heights[k] for k in bright])
-    # A third of the stars must show it, and one of the two brightest as strongly; and it must lead back to the star.
-    common = np.minimum(np.sort(each, axis=0)[min(2 * bright.size // 3, bright.size - 2)], 2 * each[:2].max(axis=0))
-    shares = np.where(np.maximum(abs(dx), abs(dy)) <= 2, common, 0)
-    for _ in range(_PATTERN_REACH):
-        shares = np.minimum(3 * widen(shares.reshape(2 * _PATTERN_REACH + 1, -1)).ravel(), common)
-    order = np.argsort(-shares, kind="stable")
-    pattern = np.array([dy[order], dx[order], shares[order] / 2], np.float32)
-    kernels.spread(rows, columns, heights, pattern, 0.01, error)
+    third = max(bright.size - 2 * bright.size // 3, 2)
+    sure = _beyond_chance(each > 0, third)
+    around = {needed: np.zeros_like(height) for needed in {third, sure}}
+    for needed, out in around.items():
+        kernels.spread(rows, columns, _ALLOWED * heights, _pattern(each, needed), 0.01 * _ALLOWED, out)
+    return around[third], around[sure]
 
 
 def _above(image: Image, floor: float | np.float32, out: Image | None = None) -> Image:
@@ -92,10 +109,8 @@ def _above(image: Image, floor: float | np.float32, out: Image | None = None) ->
 
 def _bin_error(maps: Maps, level: Image, light: Image, height: Image, noise: float) -> Image:
     """The scatter that sources add to the residuals, as multiples of the light nearby that are measured on them."""
-    spread, highest = maps.scene("SPREAD"), widen(height)
-    tops = np.flatnonzero((height > 2) & (height == highest))
-    np.minimum(_above(spread, 2 * middle(sample(spread, maps.valid)), spread), highest, out=spread)
-    del highest
+    spread = maps.scene("SPREAD")
+    np.minimum(_above(spread, 2 * middle(sample(spread, maps.valid)), spread), widen(height), out=spread)
     terms: list[Array] = [light.copy(), spread, smooth(height, gaussian(0.7))]
     chosen = [np.flatnonzero((term > 0.5) & maps.valid) for term in terms]
     places = np.concatenate([each[:: each.size // _FIT_BINS + 1] for each in chosen])
@@ -107,8 +122,7 @@ def _bin_error(maps: Maps, level: Image, light: Image, height: Image, noise: flo
     error = terms.pop(0)
     while terms:
         error += terms.pop(0)
-    _like_other_stars(maps, level, height, tops, noise, np.sqrt(error, out=error))
-    return error
+    return np.sqrt(error, out=error)
 
 
 def _height(maps: Maps, level: Image, peak: Image, sky: np.float32, floor: float) -> Image:
@@ -118,10 +132,10 @@ def _height(maps: Maps, level: Image, peak: Image, sky: np.float32, floor: float
     return _above(np.subtract(peak, lowest.clip(sky, np.inf, out=lowest), out=lowest), floor, lowest)
 
 
-def _allowance(maps: Maps, level: Image, height: Image, sky: np.float32, noise: float) -> Image:
+def _allowance(maps: Maps, level: Image, height: Image, wings: Image, sky: np.float32, noise: float) -> Image:
     light = _above(level, sky + np.float32(0.3))
     allowance = _bin_error(maps, level, light, height, max(noise, 0.5))
-    allowance *= _ALLOWED
+    np.maximum(np.multiply(allowance, _ALLOWED, out=allowance), wings, out=allowance)
     allowance += np.multiply(light, _PHOTOMETRY, out=light)
     # Against one frame a star may do what it does nowhere else, and a wrong mask would leave no data.
     unmeasured = (height > 0) & widen((maps.depth <= 2) | (np.abs(maps.residual, out=light) > _OFF_SCALE))
@@ -138,7 +152,8 @@ def find_starlight(maps: Maps, noise: float, scale: float) -> Starlight:
     most = _HIGHEST_OF_BIN * _MEDIAN_NOISE / max(middle(sample(maps.depth, maps.valid)), 1) ** 0.5
     floor = min(middle(sample(peak, maps.valid) - sample(level, maps.valid)), most)
     height = _height(maps, level, peak, sky, 2 * floor)
-    allowance, saturated = _allowance(maps, level, height, sky, noise), peak > _NEAR_SATURATION * maps.saturation
+    wings, sure_wings = _like_other_stars(maps, level, height, max(noise, 0.5))
+    allowance, saturated = _allowance(maps, level, height, wings, sky, noise), peak > _NEAR_SATURATION * maps.saturation
     if saturated.any():
         np.maximum(allowance, smooth(saturated * peak, gaussian(0.6)), out=allowance)
     # Large output pixels dilute a star, and a table may overstate the noise.
@@ -147,7 +162,8 @@ def find_starlight(maps: Maps, noise: float, scale: float) -> Starlight:
     starlit = widen((faint > _STARLIT) | (level < sky - 1) | (maps.depth < 2))
     starlit[[0, -1]] = starlit[:, [0, -1]] = True  # A star may lie just beyond the maps.
     faint += np.multiply(allowance, PIXEL_OVER_BIN, out=level)
-    return Starlight(height, allowance, starlit | (faint > _STARLIT), faint, floor / _HIGHEST_OF_BIN, widen(saturated))
+    starlit |= faint > _STARLIT
+    return Starlight(height, allowance, sure_wings, starlit, faint, floor / _HIGHEST_OF_BIN, widen(saturated))
 
 
 def _noise(outliers: Outliers, shot: float) -> Array:

@@ -20,6 +20,25 @@ def test_slight_hits_on_stars_are_masked_and_clean_stars_are_not(fwhm, ampfrac):
     assert cores.mean() < 0.005
 
 
+def particle_tracks(x, y, sky, index):
+    """One pixel wide and 15 to 100 sigma high, on 2% of the pixels, as in a long exposure from orbit."""
+    rng, light = np.random.default_rng(index), np.zeros(sky.shape)
+    for _ in range(light.size // 250):
+        path = rng.uniform(0, 999, 2) @ [1, 1j] + np.arange(rng.integers(2, 9)) * np.exp(1j * rng.uniform(0, 7))
+        light[path.imag.astype(int) % sky.shape[0], path.real.astype(int) % sky.shape[1]] = rng.uniform(15, 100)
+    return light[y, x]
+
+
+@pytest.mark.parametrize(("frames", "fwhm"), [(7, 3.3), (4, 2.0)])
+def test_dense_cosmic_rays_do_not_excuse_each_other(frames, fwhm):
+    sky = Sky(frames=frames, fwhm=fwhm, scatter=0.05, extras=dict.fromkeys(range(frames), particle_tracks))
+    sky.write().stack()
+    inner = np.s_[:, 50:-50, 50:-50]
+    mask, hit = masked()[inner], np.array([sky.truth(index) > 0 for index in range(frames)])[inner]
+    assert mask[hit].mean() > 0.985
+    assert mask[~hit].mean() < 0.001
+
+
 def blank_places(sky, index, count):
     """Pixels far from the stars and the edges, as (frame, y, x)."""
     y, x = np.mgrid[50 : sky.shape[0] - 50 : 17, 50 : sky.shape[1] - 50 : 19].reshape(2, -1)

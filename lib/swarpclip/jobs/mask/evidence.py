@@ -137,4 +137,5 @@ def read_pixels(company: Company, warp: Warp) -> OwnPixels | None:
     alike, fainter = (
         [FrameWitness(warp.exact.target, look) for look in each] for each in (company.alike, company.fainter)
     )
-    return OwnPixels(picture, own.fwhm, own.defects, alike, fainter)
+    widths = (look.fwhm * look.pixel / own.pixel for look in (own, *company.alike) if look.fwhm)
+    return OwnPixels(picture, own.fwhm, own.defects, alike, fainter, min(widths, default=0.0))

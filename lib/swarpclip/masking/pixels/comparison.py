@@ -87,7 +87,10 @@ def _star_corners(stars: Starlight, warp: Warp) -> Integers:
 
 
 class Comparison:
-    """On blank sky the binned maps say what to expect. Witnesses predict the cells of the starlit `suspects`."""
+    """On blank sky the binned maps say what to expect. Witnesses predict the cells of the starlit `suspects`.
+
+    `fwhm` is the least that anything can have which came through the optics, or 0 if that is unknown.
+    """
 
     def __init__(
         self,
@@ -97,8 +100,9 @@ class Comparison:
         depth: Array,
         suspects: Integers,
         witnesses: Sequence[Witness],
+        fwhm: float,
     ) -> None:
-        self.picture, self.stars, self.warp = picture, stars, warp
+        self.picture, self.stars, self.warp, self.fwhm = picture, stars, warp, fwhm
         wanted, (x, y) = np.zeros([-(-size // CELL) for size in picture.shape], bool), suspects
         for dx, dy in ((-1, -1), (-1, 1), (1, -1), (1, 1)):
             wanted[(y + dy).clip(0, picture.shape[0] - 1) // CELL, (x + dx).clip(0, picture.shape[1] - 1) // CELL] = 1

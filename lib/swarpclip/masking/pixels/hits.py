@@ -9,9 +9,10 @@ import numpy as np
 from swarpclip.arrays import Array, Image, Integers, Mask
 from swarpclip.masking import boxes
 from swarpclip.masking.canvas import Kind, Outliers, paint_discs
-from swarpclip.masking.pixels.comparison import ERROR, RESIDUAL, Comparison
+from swarpclip.masking.pixels.comparison import ERROR, LIGHT, RESIDUAL, VOTES, Comparison
 from swarpclip.masking.pixels.picture import AROUND, BESIDE, Picture, spikes
-from swarpclip.masking.stars import PIXEL_OVER_BIN
+from swarpclip.masking.pixels.sharpness import is_sharp
+from swarpclip.masking.stars import PIXEL_OVER_BIN, Starlight
 from swarpclip.masking.thresholds import BoxFilter
 
 _WINDOW = np.mgrid[-2:3, -2:3]
@@ -41,16 +42,31 @@ def _local_error(window: Image) -> Image:
     return error * np.sqrt(np.maximum(worst, 1))
 
 
+def _by_stars(stars: Starlight, bins: Integers, window: Image) -> Image:
+    """What the maps let stars do in a pixel, but no more than the light that two witnesses show around it.
+
+    Hits that meet in the median look like a star in the maps.
+    """
+    seen = np.fmax.reduce(np.abs(window[LIGHT]), axis=(1, 2)) + PIXEL_OVER_BIN * stars.wings.take(bins)
+    seen[(window[VOTES] < 2).any(axis=(1, 2))] = np.inf
+    return np.fmin(PIXEL_OVER_BIN * stars.allowance.take(bins), seen)
+
+
 @np.errstate(all="ignore")
 def _on_stars(found: Comparison, x: Integers, y: Integers) -> Image:
     """The significance of starlit pixels, after all that a star itself could have done."""
-    window = np.nan_to_num(found.predicted(x[:, None, None] + _WINDOW[1], y[:, None, None] + _WINDOW[0]))
+    predicted = found.predicted(x[:, None, None] + _WINDOW[1], y[:, None, None] + _WINDOW[0])
+    window = np.nan_to_num(predicted)
     (light, residual, error, votes), bins = window[:, :, 2, 2], found.warp.bins_of(x, y)
     sign, size = np.sign(residual), np.abs(residual)
     sharp = spikes(size, sign * window[RESIDUAL, :, 2 + BESIDE[1, :, 0], 2 + BESIDE[0, :, 0]]).min(axis=0)
     # Anything wider than a pixel or two could be the star's own doing, as far as the binned maps allow.
-    wide = size - np.maximum(PIXEL_OVER_BIN * found.stars.allowance.take(bins), _VARYING * light)
+    wide = size - np.maximum(_by_stars(found.stars, bins, predicted), _VARYING * light)
     nsigma = np.maximum(size / _local_error(window) * (sharp > _SHARP * size), wide / error)
+    # No star's doing is both brighter than its light and thinner than its image, as the track of a particle is.
+    thin = np.flatnonzero((residual > window[LIGHT, :, 1:4, 1:4].max(axis=(1, 2))) & (votes > 1) & (found.fwhm > 0))
+    thin = thin[is_sharp(found.picture, x[thin], y[thin], found.fwhm)]
+    nsigma[thin] = size[thin] / error[thin]
     # Of two frames that disagree, the one with the spike was hit. A deficit is narrow, or another frame's excess.
     own = spikes(sign * found.picture.at(x, y)[0], sign * found.picture.at(x + BESIDE[0], y + BESIDE[1])[0])
     nsigma *= ((votes > 1) & (sign > 0)) | (np.fmax.reduce(own) > _SHARP * size)

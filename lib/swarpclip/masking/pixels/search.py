@@ -18,7 +18,7 @@ from swarpclip.masking.pixels.picture import Picture
 from swarpclip.masking.pixels.saturation import paint_saturated
 from swarpclip.masking.pixels.sharpness import border, sharper_than_stars
 from swarpclip.masking.pixels.widths import USUAL_FWHM
-from swarpclip.masking.stars import Starlight
+from swarpclip.masking.stars import PIXEL_OVER_BIN, Starlight
 from swarpclip.masking.thresholds import BoxFilter
 from swarpclip.masking.warp import Warp
 
@@ -41,8 +41,11 @@ def _compare(
     """Predict the `edge` pixels and those of `lit`, in `bins`, that may be hits. Also returns the unjudged."""
     picture, maps, warp, listed = own.picture, evidence.maps, evidence.warp, evidence.outliers
     strong = bins_with(listed.bin[np.abs(listed.nsigma) > least - 1], maps)
-    doubtful = hits.worth_predicting(picture, lit, strong.take(bins), maps.shot)
-    compared = Comparison(picture, stars, warp, maps.depth, np.hstack([doubtful, edge]), own.alike)
+    # Where hits are dense, the list's significances have been lowered with them.
+    doubted = PIXEL_OVER_BIN * (stars.allowance.take(bins) - stars.wings.take(bins))
+    above_stack = picture.at(*lit)[0] > stars.faint.take(bins) - doubted + 2 * least
+    doubtful = hits.worth_predicting(picture, lit, strong.take(bins) | above_stack, maps.shot)
+    compared = Comparison(picture, stars, warp, maps.depth, np.hstack([doubtful, edge]), own.alike, own.narrowest)
     # Bad columns that all frames share blind the witnesses.
     blind = (widen(maps.depth > 1, 2) & ~stars.saturated).take(warp.bins_of(*doubtful))
     unheard = np.hstack([edge, doubtful[:, blind & ~_at_border(doubtful[0], doubtful[1], picture.shape)]])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from swarpclip.arrays import Array, Integers
+from swarpclip.arrays import Array, Integers, Mask
 from swarpclip.masking.pixels.picture import AROUND, Picture
 
 _REACH = 3
@@ -48,13 +48,19 @@ def border(shape: tuple[int, int], rim: int) -> Integers:
     return np.concatenate(strips, axis=1)[::-1]
 
 
-def sharper_than_stars(picture: Picture, pixels: Integers, fwhm: float, tail: float) -> Integers:
-    """Those of some pixels. The stars' FWHM is 0 if unknown; the noise's `tail` exceeds a Gaussian's by that factor."""
-    light, noise = picture.at(*pixels)
+def is_sharp(picture: Picture, x: Integers, y: Integers, fwhm: float, tail: float = 1.0) -> Mask:
+    """The stars' FWHM is 0 if unknown; the noise's `tail` exceeds a Gaussian's by that factor."""
+    light, noise = picture.at(x, y)
     high = light > _NSIGMA / 2 * noise
-    (x, y), noise = pixels[:, high], noise[high]
+    x, y, noise = x[high], y[high], noise[high]
     spike, limit = _spike(picture, x, y), max(_LEAST, _OVER_STARS * (1 - 0.5 ** (4 / fwhm**2)) if fwhm else 0)
-    return np.array([x, y])[:, (spike > _NSIGMA * tail * noise) & (spike > limit * _height(picture, x, y))]
+    high[high] = (spike > _NSIGMA * tail * noise) & (spike > limit * _height(picture, x, y))
+    return high
+
+
+def sharper_than_stars(picture: Picture, pixels: Integers, fwhm: float, tail: float) -> Integers:
+    """Those of some pixels."""
+    return pixels[:, is_sharp(picture, pixels[0], pixels[1], fwhm, tail)]
 
 
 def shaped_like_stars(picture: Picture, x: Integers, y: Integers, fwhm: float) -> Array:
