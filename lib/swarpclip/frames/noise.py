@@ -10,7 +10,7 @@ from swarpclip.frames.first_pass import first_pass
 from swarpclip.frames.frame import FileOptions, Frame
 from swarpclip.frames.reader import FrameReader
 from swarpclip.frames.weight_maps import WEIGHT_POWERS, bad_threshold, typical_value
-from swarpclip.stacking import sky
+from swarpclip.stacking import fine_noise, sky
 from swarpclip.stacking.source_noise import Rise, rise_on_stars
 from swarpclip.stars.peaks import Peaks
 
@@ -37,14 +37,16 @@ class Noise:
     unfiltered: Doubles  # The levels before the median filter.
     variances: Doubles  # By the raw reader's map.
     rise: Rise | None  # Of the map on stars, if it includes their noise.
+    blank: Mask  # The meshes that stand for the sky: all, unless large objects are kept.
+    scatter: float  # Of a typical mesh, with what a nebula adds: a source must stand out from that.
 
     @property
     def level(self) -> float:
-        return float(sky.middle(self.levels.ravel()))
+        return float(sky.middle(self.levels[self.blank]))
 
     @property
     def sigma(self) -> float:
-        return float(sky.middle(self.sigmas.ravel()))
+        return float(sky.middle(self.sigmas[self.blank]))
 
 
 def raw_reader(frame: Frame) -> FrameReader:
@@ -92,6 +94,16 @@ def _is_a_model(reader: FrameReader, level: float, sigma: float) -> bool:
     return top > _MINUTE * sigma
 
 
+def _of_bends(reader: FrameReader, mesh: tuple[int, int]) -> Doubles:
+    """The scatter of each mesh's `fine_noise.bends`."""
+    (height, width), rows = reader.image.shape, []
+    for strip in Box(0, 0, width, height).tiles(width, mesh[1]):
+        values, weights, _ = replace(reader, interpolate=False).read(strip)
+        rows.append(sky.measure_row(*fine_noise.bends(values[::2], weights[::2], width), width, mesh[0]))
+    usable, _, sigmas, _ = np.moveaxis(np.array(rows), -1, 0)
+    return sky.median_filter(sky.fill_gaps(sigmas[None], usable >= 0.3 * usable.max()), 3, 0.0)[0]
+
+
 def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple[Noise | None, bool]:
     """With whether the frame has exact zeros, and sky far above them."""
     height, width = reader.image.shape
@@ -108,15 +120,19 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
     (variances,) = sky.median_filter(filled[2:], options.filter_size, 0.0)
     if _is_a_model(reader, float(sky.middle(levels.ravel())), float(sky.middle(sigmas.ravel()))):
         sigmas = np.zeros_like(sigmas)
+    scatter, blank = float(sky.middle(sigmas.ravel())), np.ones(levels.shape, bool)
+    stars = search.result(float(sigmas.max())) if search else None
+    if options.sky_type == "MATCH" and fine_noise.is_steep(filled[0], scatter):
+        sigmas = fine_noise.without_light(sigmas, _of_bends(reader, mesh))
+        blank = fine_noise.darkest(levels) if fine_noise.is_steep(levels, scatter) else blank
     comparable = (sigmas > 0) & (variances > 0)
     errors = sigmas[comparable] / np.sqrt(variances[comparable])
     map_error = float(sky.middle(errors)) if reader.weight and 2 * errors.size > sigmas.size else None
     intact = (maps[0] >= _INTACT * areas) & (maps[2] > 0)
-    stars = search.result(float(sigmas.max())) if search else None
     zeros = digest.zeros if reader.zero_is_missing else 0
     # Zeros that fill much of a mesh inflate its sigma to no more than its level.
     suspect = digest.zeros > 0 and bool(((maps[1] > 0.5 * maps[2]) & (maps[2] > 0)).any() or (sigmas == 0).all())
-    rise = rise_on_stars(found.tops, float(sky.middle(sigmas.ravel()))) if reader.weight else None
+    rise = rise_on_stars(found.tops, scatter) if reader.weight else None
     return Noise(
         levels,
         sigmas,
@@ -131,6 +147,8 @@ def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple
         filled[0],
         variances,
         rise,
+        blank,
+        scatter,
     ), suspect
 
 

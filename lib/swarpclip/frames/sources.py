@@ -48,7 +48,7 @@ def sky_subtracted(frame: Frame, sky: noise.Noise | None = None) -> tuple[FrameR
     """A reader that takes the sky away, and that sky, measured unless given. None for a frame without noise."""
     reader = noise.raw_reader(frame)
     sky = sky or noise.measure(reader, frame.options)
-    if sky is None or not sky.sigma > 0:
+    if sky is None or not sky.scatter > 0:
         return None
     return replace(reader, sky=surface_through(sky.levels, sky.mesh), zero_is_missing=sky.zeros > 0), sky
 
@@ -69,11 +69,11 @@ def detect(frame: Frame, measured: noise.Noise | None = None) -> tuple[Detected,
         return None
     reader, sky = found
     image = pixels(reader)
-    peaks, ceiling = find_peaks(image, sky.sigma), frame.saturation - sky.level
+    peaks, ceiling = find_peaks(image, sky.scatter), frame.saturation - sky.level
     sources = measure_sources(image, peaks, ceiling)
     if len(sources) == 0:
         return None
     # Headers often lack the saturation level, or state one that the detector never reaches.
-    flat = apparent_saturation(image, peaks, float(np.median(sources.fwhm[stellar(sources, sky.sigma)])))
+    flat = apparent_saturation(image, peaks, float(np.median(sources.fwhm[stellar(sources, sky.scatter)])))
     ceiling = min(ceiling, flat, swollen_saturation(sources))
-    return Detected(frame, reader, sky.sigma, ceiling, sources[sources.peak < ceiling]), image
+    return Detected(frame, reader, sky.scatter, ceiling, sources[sources.peak < ceiling]), image

@@ -19,6 +19,7 @@ from swarpclip.kernels.combining.white_noise import STRIPS, draw_noise
 from swarpclip.kernels.frames.weights import least_in_footprint
 from swarpclip.stacking.footprints import coefficients, drizzled, drop_patches, kernel_shape, origin_of, patches
 from swarpclip.stacking.resample import Filter, Reader, Resampling
+from swarpclip.stacking.sky import middle
 
 _LAG_STEPS = 32  # To a pixel, in the kernel's autocorrelation.
 _DENSE = 0.25  # Pixels between samples, below which closer ones change nothing.
@@ -144,6 +145,15 @@ def white_noise(seed: int, box: Box, weights: Image, out: Image) -> None:
     draw_noise(seed, (box.x0, box.y0), _strip_edges(), weights, out)
 
 
+def _without_slopes(steps: Doubles) -> Doubles:
+    """Flat, and less the median of each square of 16 x 16, which is the slope of a nebula."""
+    rows, columns = (count // 16 for count in steps.shape)
+    if not rows * columns:
+        return steps.ravel()
+    squares = steps[: 16 * rows, : 16 * columns].reshape(rows, 16, columns, 16).swapaxes(1, 2).reshape(-1, 256)
+    return (squares - middle(np.nan_to_num(squares))[:, None]).ravel()
+
+
 def neighbour_correlation(values: Image, weights: Image) -> float:
     """Of the noise in adjacent pixels, less what chance allows; 0 for too few pixels.
 
@@ -151,9 +161,8 @@ def neighbour_correlation(values: Image, weights: Image) -> float:
     """
     scaled, spreads = np.where(weights > 0, values.astype(float), np.nan), []
     for lag in (1, 3):
-        steps = np.concatenate(
-            [((a[lag:] - a[:-lag]) * np.sqrt(w[lag:])).ravel() for a, w in ((scaled, weights), (scaled.T, weights.T))]
-        )
+        turns = (scaled, weights), (scaled.T, weights.T)
+        steps = np.concatenate([_without_slopes((a[lag:] - a[:-lag]) * np.sqrt(w[lag:])) for a, w in turns])
         squares = np.square(steps[np.isfinite(steps)])
         for _ in range(6):
             squares = squares[squares <= 9 * squares.mean()] if squares.size else squares

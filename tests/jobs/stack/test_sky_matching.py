@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import galsim
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -149,6 +150,28 @@ def test_matched_frames_must_agree_on_subtracting():
     names = write_frames(".", dark, dithers(2, 0), 40)
     with pytest.raises(swarpclip.SwarpClipError, match=r"f1\.fits: BACK_TYPE MATCH needs the same SUBTRACT_BACK"):
         stacked(names, subtract_back="Y,N")
+
+
+def test_a_bright_nebula_is_not_taken_for_noise_nor_for_stars():
+    def made(light, seed, stars):
+        names = write_frames(".", light, dithers(4, 20), 400, seed=seed, level=0, slope=0, stars=stars)
+        products = {"rmsout_name": "rms.fits", "varout_name": "var.fits"} | ({"psfout_name": "c.psf"} if stars else {})
+        image, _, result = stacked(names, subtract_back=False, combine_type="WEIGHTED", back_size=64, **products)
+        assert result.warnings == []
+        return image[60:-60, 60:-60], fits.getdata("var.fits")[60:-60, 60:-60]
+
+    clouds = nebula(400, 20 * SIGMA, seed=1)
+    (one, variance), (other, others) = (made(clouds, seed, 0) for seed in (0, 1))
+    in_sigma = (one - other - np.median(one - other)) / np.sqrt(variance + others)
+    for part in (one < np.percentile(one, 25), one > np.percentile(one, 75)):
+        assert in_sigma[part].std() == pytest.approx(1, abs=0.03)
+    sizes = []
+    for light in (dark, clouds):
+        made(light, 0, 6e-4)
+        sizes.append(
+            galsim.Image(swarpclip.read_stack_psf("c.psf").at(220, 220), scale=1).FindAdaptiveMom().moments_sigma
+        )
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.005)
 
 
 def bright_star(places):

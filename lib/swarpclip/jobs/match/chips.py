@@ -61,14 +61,14 @@ def inspect(frame: Frame) -> Chip:
         return Chip(frame, None, np.nan, np.nan, np.inf, find_blobs(np.empty((0, 0), np.float32)))
     reader, sky = found
     image = pixels(reader)
-    remove_spikes(image, sky.sigma)
+    remove_spikes(image, sky.scatter)
     blobs = find_blobs(image)
     stated = frame.saturation - sky.level
     # A level that the sky or many stars lie far above was not meant for these counts.
     believed = stated > 0 and (blobs.peak > 2 * stated).sum() < 3
     ceiling = min(LINEAR_SHARE * stated if believed else np.inf, saturation_level(image, blobs))
     blobs = replace(blobs, blemished=blobs.blemished | (blobs.peak >= ceiling))
-    return Chip(frame, reader, sky.level, sky.sigma, ceiling, blobs)
+    return Chip(frame, reader, sky.level, sky.scatter, ceiling, blobs)
 
 
 def without_defects(chips: Sequence[Chip]) -> list[Chip]:

@@ -10,7 +10,7 @@ from swarpclip.kernels.masking import pictures as kernels
 from swarpclip.kernels.masking.pictures import MESH
 from swarpclip.masking.maps import middle
 from swarpclip.masking.pixels.stores import NEAR, BlockStore
-from swarpclip.stacking import sky
+from swarpclip.stacking import fine_noise, sky
 from swarpclip.workspace import work_array
 
 AROUND = np.array([[1, 1, 0, -1, -1, -1, 0, 1], [0, 1, 1, 1, 0, -1, -1, -1]])[..., None]  # The neighbours' dx and dy,
@@ -102,6 +102,14 @@ def _meshes(values: Image, weights: Image, width: int, step: int) -> Doubles:
     return np.reshape([usable, level, sigma * np.sqrt(totals / np.maximum(usable, 1))], (3, count, -1))
 
 
+def _of_bends(store: BlockStore, step: int) -> Doubles:
+    """The scatter of each mesh's `fine_noise.bends`."""
+    width = store.shape[1]
+    bent = (fine_noise.bends(*store.rows(box.y0, box.y1), width) for box in store.strips())
+    usable, _, sigmas = np.concatenate([_meshes(*planes, width, step) for planes in bent], axis=1)
+    return sky.median_filter(sky.fill_gaps(sigmas[None], usable >= 0.3 * usable.max()), 3, 0.0)[0]
+
+
 def _count(values: Array) -> float:
     level = middle(values)
     return middle(values[values > level] - level) if np.count_nonzero(values == level) > _COUNTED * values.size else 0
@@ -124,6 +132,8 @@ def flatten(store: BlockStore, ceiling: float = math.inf) -> Picture | None:
     levels, sigmas = sky.median_filter(sky.fill_gaps(np.array(maps), usable >= 0.3 * usable.max()), 3, 0.0)
     values, weights = np.concatenate(samples, axis=1)
     typical, count = middle(weights[weights > 0]) ** 0.5 or 1.0, _count(values[weights > 0])
+    if fine_noise.is_steep(levels, middle(sigmas.ravel()) / typical):
+        sigmas = fine_noise.without_light(sigmas, _of_bends(store, step))
     usual = max(middle(sigmas[sigmas > 0]), 0.1 * count * typical) or typical
     store.subtract(sky.surface_through(levels, (MESH, MESH)))
     # A mesh that is far quieter than the rest is mostly filled with one value.

@@ -44,7 +44,7 @@ def check_noise(used: Sequence[tuple[Frame, Calibration]], engine: Engine, *, so
     correlated, uneven, misstated, faint = (dict[str, float]() for _ in range(4))
     gainless = []
     for (frame, done, reader, measured), correlation in zip(noisy, correlations, strict=True):
-        low, high = np.percentile(measured.sigmas, (10, 90)).tolist()
+        low, high = np.percentile(measured.sigmas[measured.blank], (10, 90)).tolist()
         ratio, electrons = done.sigma / done.weight_sigma, frame.gain * done.sigma
         if correlation > _CORRELATED:
             correlated[frame.name] = correlation

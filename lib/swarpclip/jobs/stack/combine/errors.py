@@ -63,8 +63,8 @@ def _sky_left(done: Calibration) -> float:
     """The typical sky, in counts, that stays in a frame. Its noise is in the weights already."""
     assert done.measured and done.reader  # noqa: PT018
     levels, (width, height), left = done.measured.levels, done.measured.mesh, []
-    rows, columns = (range(0, count, -(-count // 5)) for count in levels.shape)
-    for row, column in ((row, column) for row in rows for column in columns):
+    blank = np.argwhere(done.measured.blank)
+    for row, column in blank[np.linspace(0, len(blank) - 1, min(len(blank), 25)).astype(int)].tolist():
         x, y = column * width + width // 2, row * height + height // 2
         level = np.full((1, LANES), levels[row, column], np.float32)
         if done.reader.sky:
