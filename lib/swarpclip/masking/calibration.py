@@ -44,7 +44,9 @@ def _without_echoes(outliers: Outliers, maps: Maps) -> Outliers:
     """Among few frames, a bright artifact in one pulls the median so far that the others' noise turns into outliers."""
     shallow = np.flatnonzero((outliers.depth > 2) & (outliers.depth <= 6) & (np.abs(outliers.nsigma) < 2 * STRONG))
     rows, columns = np.divmod(outliers.bin[shallow], maps.residual.shape[1])
-    opposed = np.fmax.reduce(-np.sign(outliers.nsigma[shallow]) * maps.rivals(rows, columns), axis=0, initial=0)
+    opposed = np.fmax.reduce(
+        -np.sign(outliers.nsigma[shallow]) * maps.rivals(rows, columns).residuals, axis=0, initial=0
+    )
     nsigma = outliers.nsigma.copy()
     nsigma[shallow[opposed > 3 + np.abs(maps.residual[rows, columns])]] = 0
     return replace(outliers, nsigma=nsigma)

@@ -11,8 +11,9 @@ from swarpclip.masking import boxes, calibration, painting
 from swarpclip.masking.canvas import STRONG, WEAK, Kind, Outliers, covered, paint_discs
 from swarpclip.masking.diffuse import find_diffuse, sky_doubt
 from swarpclip.masking.evidence import Evidence, bins_with
-from swarpclip.masking.maps import Field, Maps, is_echo, middle, no_doubt, sample
+from swarpclip.masking.maps import Field, Maps, is_echo, middle, no_doubt, sample, widen
 from swarpclip.masking.method import MaskMethod
+from swarpclip.masking.pixels.ridges import Ridge, complete_columns, is_absent, paint_columns
 from swarpclip.masking.pixels.search import BORDER, confirmed, paint_known, search_pixels, settled_bins
 from swarpclip.masking.pixels.sharpness import border, shaped_like_stars, sharper_than_stars
 from swarpclip.masking.stars import Starlight, discounted, find_starlight
@@ -46,21 +47,46 @@ def _field(maps: Maps, stars: Starlight | None, noise: float, settled: Mask, met
     return Field(residual, weight, allowance, doubt, noise / BIN)
 
 
+def _paint_tracks(
+    canvas: Array, evidence: Evidence, stars: Starlight | None, searched: Field, method: MaskMethod
+) -> tuple[list[Track], Outliers]:
+    """Returns those that the frame has, and the outliers that are not explained by a column or an echo."""
+    maps, warp, outliers, tracks = evidence.maps, evidence.warp, evidence.outliers, []
+    for track in find_tracks(searched, functools.partial(is_echo, maps), grow=method.grow, calibrate=method.calibrate):
+        first, last = np.array([1, 1j]) @ warp.of_bins(*np.transpose(track.ends))
+        peak = track.peak / max(warp.scale, 1)  # A large output pixel has less noise than one of the frame's.
+        ridge = Ridge((first, last), peak, track.fwhm * warp.side, track.reach * warp.side)
+        picture = evidence.own.picture if evidence.own and stars and np.isfinite(ridge.step) else None
+        thin = picture is not None and paint_columns(canvas, picture, ridge)
+        absent = picture is not None and not thin and is_absent(picture, ridge)
+        if thin or absent:
+            outliers = outliers[~ridge.holds(outliers.x, outliers.y)]
+        else:
+            painting.paint_track(canvas, track, maps, warp, stars, _deficit_depth(method) if track.peak < 0 else 0)
+        tracks += [] if absent else [track]
+    return tracks, outliers
+
+
+def _deficit_depth(method: MaskMethod) -> int:
+    """A deficit may be the other frame's excess, so it is not continued where there is nothing to compare with."""
+    return 3 if method.brighter_only else 2
+
+
+def _paint_patches(canvas: Array, evidence: Evidence, searched: Field, usable: Mask, method: MaskMethod) -> int:
+    """`usable` are the bins that had weight before the tracks took theirs."""
+    tracked = (usable & (searched.weight == 0)).view(np.int8)
+    signs = find_diffuse(searched, evidence.maps, tracked, grow=method.grow, calibrate=method.calibrate)
+    signs[(signs < 0) & (evidence.maps.depth < _deficit_depth(method))] = 0
+    return painting.paint_diffuse(canvas, signs, evidence.warp) if signs.any() else 0
+
+
 def _search_maps(
     canvas: Array, evidence: Evidence, stars: Starlight | None, searched: Field, method: MaskMethod
-) -> tuple[list[Track], int]:
-    maps, warp, diffuse = evidence.maps, evidence.warp, 0
-    usable, options = searched.weight > 0, {"grow": method.grow, "calibrate": method.calibrate}
-    # A deficit may be the other frame's excess, so it is not continued where there is nothing to compare with.
-    deficit_depth = 3 if method.brighter_only else 2
-    tracks = find_tracks(searched, functools.partial(is_echo, maps), **options) if method.tracks else []
-    for track in tracks:
-        painting.paint_track(canvas, track, maps, warp, stars, deficit_depth if track.peak < 0 else 0)
-    if method.diffuse:
-        signs = find_diffuse(searched, maps, (usable & (searched.weight == 0)).view(np.int8), **options)
-        signs[(signs < 0) & (maps.depth < deficit_depth)] = 0
-        diffuse = painting.paint_diffuse(canvas, signs, warp) if signs.any() else 0
-    return tracks, diffuse
+) -> tuple[list[Track], int, Outliers]:
+    usable, tracks, outliers = searched.weight > 0, list[Track](), evidence.outliers
+    if method.tracks:
+        tracks, outliers = _paint_tracks(canvas, evidence, stars, searched, method)
+    return tracks, _paint_patches(canvas, evidence, searched, usable, method) if method.diffuse else 0, outliers
 
 
 def _compact_from_list(canvas: Array, evidence: Evidence, filters: list[BoxFilter], method: MaskMethod) -> Mask:
@@ -114,17 +140,19 @@ def detect(canvas: Array, evidence: Evidence, method: MaskMethod) -> Findings:
         light, residual = compared.predicted(own_hits.x, own_hits.y)[:2]
         new = own_hits[~(residual < light)]  # A slight hit on a star has that star's shape.
         starlike = shaped_like_stars(own.picture, new.x, new.y, own.fwhm)
-        settled = settled_bins(canvas, outliers, own_hits, maps)
+        columns, settled = complete_columns(canvas), settled_bins(canvas, outliers, own_hits, maps)
+        if columns.size:
+            settled |= widen(bins_with(evidence.warp.bins_of(*columns), maps))
         evidence = replace(evidence, outliers=confirmed(outliers, compared, settled))
         found = replace(found, outliers=own_hits.joined(evidence.outliers), starlike=starlike)
         own.picture.store.release()
     else:
         settled = _compact_from_list(canvas, evidence, compact, method)
     if enough and (method.tracks or method.diffuse):
-        tracks, diffuse = _search_maps(
+        tracks, diffuse, left = _search_maps(
             canvas, evidence, stars, _field(maps, stars, found.noise, settled, method), method
         )
-        found = replace(found, tracks=tracks, diffuse=diffuse)
+        found, evidence = replace(found, tracks=tracks, diffuse=diffuse), replace(evidence, outliers=left)
     _paint_clusters(canvas, evidence, [rule for rule in method.filters if rule not in compact], method)
     spared = np.count_nonzero(stars.starlit.take(strong.bin) & ~covered(canvas, strong)) if stars else 0
     return replace(found, protected=int(spared))

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from swarpclip.kernels.masking import maps as kernels
 ECHO_DEPTH = 12  # Among more frames, one frame's artifact barely shows in the others.
 DOUBT_STEP = 4
 _SAMPLES = 30_000
+
+
+class Rivals(NamedTuple):
+    """The other frames' residuals in some bins, NaN where they have none, and each one's noise over this frame's."""
+
+    residuals: Image
+    noises: Image
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,7 @@ class Maps:
     depth: Array
     shot: float  # Variance that a unit of brightness adds.
     saturation: float  # The lowest of any frame here.
-    rivals: Callable[[Integers, Integers], Image]  # The other frames' residuals at (rows, columns); NaN for none.
+    rivals: Callable[[Integers, Integers], Rivals]  # At (rows, columns).
 
 
 @dataclass(frozen=True)
@@ -124,7 +132,7 @@ def joined(maps: Maps, count: int) -> Maps:
         image = pick.reduceat(image, range(0, image.shape[1], count), axis=1)
         return pick.reduceat(image, range(0, image.shape[0], count), axis=0)
 
-    def rivals(rows: Integers, columns: Integers) -> Image:
+    def rivals(rows: Integers, columns: Integers) -> Rivals:
         return maps.rivals(rows * count + count // 2, columns * count + count // 2)
 
     def scene(name: str) -> Image:
@@ -147,9 +155,13 @@ def is_echo(maps: Maps, weight: Image, rows: Integers, columns: Integers) -> boo
     rows, columns = rows[usable], columns[usable]
     if not 2 < middle(maps.depth[rows, columns]) <= ECHO_DEPTH:
         return False
-    residuals = np.clip(np.vstack([maps.residual[rows, columns], maps.rivals(rows, columns)]), -8, 8)
+    others = maps.rivals(rows, columns)
+    noises = np.append(1, others.noises).clip(1e-6)
+    residuals = np.vstack([maps.residual[rows, columns], others.residuals]).clip(-8, 8)
     seen = np.isfinite(residuals).sum(axis=1)
-    means = (np.nansum(residuals, axis=1) / np.maximum(seen, 1))[2 * seen >= rows.size]
-    ordered = np.sort(means)
-    shared = (ordered[(means.size - 1) // 2] + ordered[means.size // 2]) / 2
+    means, weights = (each[2 * seen >= rows.size] for each in (np.nansum(residuals, axis=1) / seen.clip(1), noises**-2))
+    # Short exposures cannot show an echo. No frame counts for more than the second deepest, so none decides alone.
+    order = np.argsort(means)
+    weights = np.minimum(weights, np.sort(weights)[-2:][0])[order]
+    shared = np.interp(weights.sum() / 2, weights.cumsum() - weights / 2, means[order])
     return bool((means[0] - shared) * means[0] < 0.5 * means[0] ** 2)

@@ -17,7 +17,7 @@ from swarpclip.kernels.combining.binning import BIN, BLANK
 from swarpclip.masking.canvas import Outliers
 from swarpclip.masking.evidence import OwnPixels
 from swarpclip.masking.keeping import Spared
-from swarpclip.masking.maps import Maps, joined
+from swarpclip.masking.maps import Maps, Rivals, joined
 from swarpclip.masking.method import MaskMethod
 from swarpclip.masking.pixels.picture import flatten
 from swarpclip.masking.pixels.stores import store_for
@@ -95,8 +95,9 @@ def read_outliers(task: FrameTask, warp: Warp) -> Outliers:
     return outliers[on_frame & ~doubtful]
 
 
-def _rivals(task: FrameTask, rows: Integers, columns: Integers) -> Image:
-    y, x, others, found = rows + task.record.bins.y0, columns + task.record.bins.x0, task.neighbours, []
+def _rivals(task: FrameTask, rows: Integers, columns: Integers) -> Rivals:
+    y, x, others = rows + task.record.bins.y0, columns + task.record.bins.x0, task.neighbours
+    found, ratios = [], []
     x0, y0, x1, y1 = others.bins.T
     near = np.flatnonzero((x0 <= x.max()) & (x1 > x.min()) & (y0 <= y.max()) & (y1 > y.min())) if y.size else y
     for edges, start, sigma in zip(
@@ -110,9 +111,9 @@ def _rivals(task: FrameTask, rows: Integers, columns: Integers) -> Image:
                 y[inside] - part.y0, x[inside] - box.x0
             ]
             found.append(np.full(y.size, np.nan, np.float32))
-            ratio = min(sigma / (task.record.photometry.sigma or 1), _BRIGHTEST)
-            found[-1][inside] = np.where(codes == BLANK, np.nan, decode(codes) * np.float32(ratio))
-    return np.array(found, np.float32).reshape(len(found), y.size)
+            ratios.append(min(sigma / (task.record.photometry.sigma or 1), _BRIGHTEST))
+            found[-1][inside] = np.where(codes == BLANK, np.nan, decode(codes) * np.float32(ratios[-1]))
+    return Rivals(np.array(found, np.float32).reshape(len(found), y.size), np.array(ratios, np.float32))
 
 
 def read_maps(task: FrameTask, codes: Array, depth: Array, warp: Warp) -> Maps:

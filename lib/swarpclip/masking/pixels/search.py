@@ -88,10 +88,14 @@ def search_pixels(
 
 def paint_known(canvas: Array, evidence: Evidence, own: OwnPixels) -> None:
     """What is known before any search: the detector's defects, and saturated stars."""
-    if (saturated := own.picture.saturated).size and own.fainter:
-        light, peak = own.picture.at(*saturated)[0], evidence.maps.scene("PEAK")
-        on_stars = peak.take(evidence.warp.bins_of(*saturated)) > 0.1 * light / max(evidence.warp.scale, 1) ** 2
+    if (saturated := own.picture.saturated).size:
+        light, bins = own.picture.at(*saturated)[0], evidence.warp.bins_of(*saturated)
+        peak = evidence.maps.scene("PEAK").take(bins)
+        on_stars = peak > 0.1 * light / max(evidence.warp.scale, 1) ** 2
         paint_saturated(canvas, saturated[:, on_stars], own.fwhm or USUAL_FWHM, own.fainter)
+        # Elsewhere the other frames are sound, as beside the charge that a star bleeds along its column.
+        alone = ~on_stars & (evidence.maps.depth.take(bins) > 2) & (peak < 0.1 * evidence.maps.saturation)
+        paint_discs(canvas, saturated[:, alone], 1.5, Kind.COMPACT)
     paint_defects(canvas, own.defects, own.picture)
 
 
