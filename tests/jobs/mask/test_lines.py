@@ -6,6 +6,9 @@ from scipy import ndimage
 
 from support.skies import Sky, masked, segment, share
 from swarpclip.masking.maps import Maps, Rivals, is_echo
+from swarpclip.masking.pixels.picture import flatten
+from swarpclip.masking.pixels.ridges import Ridge, is_absent
+from swarpclip.masking.pixels.stores import store_for
 
 
 def test_bad_columns_and_rows_cost_little_more_than_themselves():
@@ -52,6 +55,14 @@ def test_short_exposures_do_not_outvote_the_long_ones_on_an_echo(own, others, ec
     ones = np.ones((1, 50), np.float32)
     maps = Maps(own * ones, ones > 0, None, 8 * ones, 0.0, np.inf, lambda *_: rivals)
     assert is_echo(maps, ones, np.zeros(50, int), np.arange(50)) == echo
+
+
+@pytest.mark.parametrize("level", [0, 1])
+def test_the_part_of_a_track_beyond_the_frame_does_not_count_against_it(level):
+    y, x = np.indices((200, 200))
+    image = (level * segment(x, y, (0, 0), (200, 200), 4) + np.random.default_rng(0).normal(size=x.shape)).astype("f4")
+    store = store_for(lambda box: (image[box.y0 : box.y1].copy(), np.ones(box.shape, "f4")), image.shape)
+    assert is_absent(flatten(store), Ridge((0j, 450 + 450j), peak=1, fwhm=4, reach=5)) == (level == 0)
 
 
 def test_a_track_that_all_but_follows_a_column_keeps_its_width():

@@ -51,14 +51,16 @@ def _in_sigma(picture: Picture, places: Array) -> Image:
 @np.errstate(all="ignore")
 def is_absent(picture: Picture, ridge: Ridge) -> bool:
     """Whether the frame surely has under half of its light, so that it is the echo of another frame's track."""
-    half, count = math.ceil(ridge.fwhm) + 2, _STRETCHES * math.ceil(min(abs(ridge.step), _SAMPLES) / _STRETCHES)
+    half, along = math.ceil(ridge.fwhm) + 2, np.linspace(*ridge.ends, min(math.ceil(abs(ridge.step)), _SAMPLES))
     offsets = np.arange(-2 * half - _FLANK, 2 * half + _FLANK + 1)
-    nsigma = _in_sigma(picture, np.linspace(*ridge.ends, count) + offsets[:, None] * 1j * ridge.step / abs(ridge.step))
+    nsigma = _in_sigma(picture, along + offsets[:, None] * 1j * ridge.step / abs(ridge.step))
     core, most = nsigma[np.abs(offsets) <= half], 3 + 2 * abs(ridge.peak) * ridge.fwhm
-    if 2 * np.isfinite(core).sum() < core.size:
+    core = core[:, 2 * np.isfinite(core).sum(axis=0) > len(core)]  # It may run on beyond the frame.
+    if core.shape[1] < 2 * _STRETCHES:
         return False
     # Stars lie on few stretches, and a satellite that blinks shines in most.
-    light = np.nansum(core.clip(-most, most), axis=0).reshape(_STRETCHES, -1).mean(axis=1) * np.sign(ridge.peak)
+    across = np.nansum(core.clip(-most, most), axis=0) * np.sign(ridge.peak)
+    light = np.array([stretch.mean() for stretch in np.array_split(across, _STRETCHES)])
     error = 1.25 * scatter(light - middle(light)) / math.sqrt(_STRETCHES)
     # Most dark tracks are echoes, so they get less benefit of the doubt.
     return bool(middle(light) + (3 if ridge.peak > 0 else 1) * error < abs(ridge.peak) * ridge.fwhm / 2)
@@ -81,7 +83,12 @@ def paint_columns(canvas: Array, picture: Picture, ridge: Ridge) -> bool:
     bad = np.abs(levels) > np.maximum(_SIGNIFICANCE * 1.25 / np.sqrt(known), _LEAST)
     # A satellite that all but follows a column wanders from one to the next.
     parts = np.array([middles(part[bad]) for part in np.array_split(nsigma, _PARTS, axis=1)]) / levels[bad]
-    if not (0 < bad.sum() <= _WIDEST and (np.abs(parts - 1) < 0.5).mean() > 0.7):
+    # Of a faint one only the crest is beyond the least level.
+    if not (
+        bad.sum() <= _WIDEST
+        and np.abs(levels[bad]).max(initial=0) > 3 * _LEAST
+        and (np.abs(parts - 1) < 0.5).mean() > 0.7
+    ):
         return False
     target[first:end, columns[bad]] = Kind.TRACK
     return True
