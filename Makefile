@@ -4,10 +4,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: test fuzz lint demo paper completeness bench man clean bytecode
+.PHONY: test test-slow fuzz lint demo paper completeness bench man clean bytecode
 
 test: $(VENV)/.has-test bytecode
-	"$(BIN)/python" -m pytest -n auto --dist worksteal $(ARGS)
+	"$(BIN)/python" -m pytest -n auto --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.has-test bytecode
+	"$(BIN)/python" -m pytest -n auto --dist worksteal -m slow $(ARGS)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-test
 	"$(BIN)/ruff" check .

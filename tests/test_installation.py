@@ -13,6 +13,8 @@ import pytest
 from support import ROOT, program
 from support.frames import write_field
 
+pytestmark = pytest.mark.slow
+
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 

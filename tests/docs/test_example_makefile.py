@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 from astropy.io import fits
 
 from support import BIN, ROOT, program
@@ -28,6 +29,7 @@ def centre(name):
     return image[40:-40, 40:-40]
 
 
+@pytest.mark.slow
 def test_parallel_run_then_nothing_then_a_rebuild_after_a_frame_changes():
     FIELD.write("frames")
     make("-j4", "compare")
@@ -90,6 +92,7 @@ def test_folder_without_frames_is_named():
     assert "no FITS files in nowhere" in make("FRAMES=nowhere", status=2)
 
 
+@pytest.mark.slow
 def test_demo_leaves_a_picture_and_prints_its_path():
     Path("docs").symlink_to(DOCS)
     ready = ["--old-file", ".venv/.has-plot", f"BIN={BIN}"]

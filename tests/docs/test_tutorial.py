@@ -10,6 +10,8 @@ from scipy.ndimage import gaussian_filter
 
 from support.docs import DOCS, shell
 
+pytestmark = pytest.mark.slow
+
 
 def test_commands_run_and_show_what_the_text_says():
     page = (DOCS / "tutorial.md").read_text()

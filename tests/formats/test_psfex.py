@@ -51,6 +51,7 @@ def test_order_of_the_terms():
     assert len(exponents((0, 0, 1), (3, 2), 99)) == 10 * 3
 
 
+@pytest.mark.slow
 def test_model_fitted_by_psfex_gives_back_the_true_psf():
     """With y named first, in two groups and of even size, none of which GalSim reads."""
 

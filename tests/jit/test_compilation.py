@@ -115,6 +115,7 @@ def test_the_key_covers_what_a_kernel_borrows():
     assert cache.sources_of(combination.median.function)[-32:] not in own
 
 
+@pytest.mark.slow
 def test_a_processor_without_avx_gives_the_same_stack():
     names = write_field(Path(), 4, rotation=1).names
     fits.CompImageHDU(*fits.getdata(names[0], header=True)).writeto("f0.fits.fz")

@@ -43,6 +43,7 @@ def notes(damage, script, *args, **variables):
     return [line for line in done.stderr.splitlines() if NOTE in line]
 
 
+@pytest.mark.slow
 def test_with_the_data_pointer_elsewhere_the_stack_and_masks_are_the_same():
     names = write_field(Path(), 4, (130, 150)).names
     fits.CompImageHDU(*fits.getdata(names[0], header=True)).writeto("f0.fits.fz")

@@ -84,6 +84,7 @@ storage.os = types.SimpleNamespace(**{**vars(os), "open": lambda path, flags: os
 """
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_even_when_a_worker_is_killed(names, cluster):
     run("swarp-clip", *words(names, OPTIONS))
     run("maskmap", "clipped.tab")
@@ -120,6 +121,7 @@ images.open_to_fill, checksums.open_to_fill, outlier_spool.open = map(told, real
 """
 
 
+@pytest.mark.slow
 def test_workers_that_may_not_write_or_lose_their_writes_give_the_same_also_filtered(names, cluster):
     call_ours(names, OPTIONS)
     expected = products()
@@ -138,6 +140,7 @@ def test_workers_that_may_not_write_or_lose_their_writes_give_the_same_also_filt
     assert found[0] == found[1]
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_files_is_named(names, cluster):
     call_ours(names)
     cluster.add_worker(SEES_NO_FILES)
@@ -147,6 +150,7 @@ def test_a_worker_that_cannot_see_the_files_is_named(names, cluster):
         assert "on the worker tcp://127.0.0.1" in line
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_dies_is_an_error(names, cluster):
     cluster.add_worker()
     command = [
@@ -209,6 +213,7 @@ def test_a_tasks_own_error_is_told_and_a_killed_client_leaves_nothing_behind(nam
         cluster.wait(lambda: "swarp-clip" not in str(plugins()))
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_an_error(names):
     pytest.importorskip("distributed")
     with socket.socket() as unanswered:

@@ -94,6 +94,7 @@ def test_a_full_disk_leaves_earlier_outputs_and_no_litter(names, limit, options)
     assert not list(Path().glob(".*"))
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_moment_leaves_only_whole_outputs(names):
     command, rng = [BIN / "maskmap", "clipped.tab", "-q", "--weights", "--artifacts", "a.fits"], random.Random(0)
     start = time.monotonic()

@@ -10,6 +10,8 @@ from support.frames import wcs_of
 from support.swarp import call_ours, ours
 from swarpclip.jobs.mask.run import maskmap
 
+pytestmark = pytest.mark.slow
+
 DECAM_HITS = {
     "04c": [(10, 153), (32, 161)],
     "04d": [(71, 33)],

@@ -9,6 +9,8 @@ from support.skies import masked, share
 from support.swarp import ours
 from swarpclip.simulate import Scene
 
+pytestmark = pytest.mark.slow
+
 
 def stacked(**options):
     scene = Scene(**options)

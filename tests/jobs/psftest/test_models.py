@@ -186,6 +186,7 @@ def test_mistakes_exit_with_2_not_with_a_verdict(arguments, words):
     assert words in error_of("psfhomtest", *paths, *arguments.split())
 
 
+@pytest.mark.slow
 def test_every_real_model_is_safe_beside_itself_and_has_a_sane_width():
     paths = sorted(real_data("").rglob("*.psf"))
     for path in paths:

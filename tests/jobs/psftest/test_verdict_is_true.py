@@ -11,6 +11,8 @@ from swarpclip import stack
 from swarpclip.jobs.mask.run import maskmap
 from swarpclip.jobs.psftest.run import psfhomtest
 
+pytestmark = pytest.mark.slow
+
 SIDE, FLUX = 400, 1e4
 STARS = star_grid(SIDE, 66)
 MILD = [galsim.Gaussian(fwhm=width) for width in (3.85, 3.9, 3.95, 4, 4, 4.05, 4.25)]

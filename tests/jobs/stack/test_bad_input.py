@@ -156,6 +156,7 @@ def test_a_full_device_is_reported():
         assert os.listdir() == ["a.fits"]
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_moment_leaves_only_whole_outputs():
     names = write_field(Path(), 4, (700, 700)).names
     command = [BIN / "swarp-clip", "-q", *names, "-TILE_SIZE", "64"]

@@ -15,6 +15,8 @@ from support.swarp import assert_same_grid, assert_valid_fits, call_ours, ours, 
 from swarpclip import SwarpClipError
 from swarpclip.formats.wcs import distortions
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = {
     "7dt": "-CENTER 150,30 -IMAGE_SIZE 200",
     "mirar_winter": "-CENTER 150,30 -PIXEL_SCALE 0.3",

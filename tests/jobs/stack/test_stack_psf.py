@@ -38,6 +38,7 @@ def assert_close(errors, size, ellipticity):
         (0.7, {"psf_suffix": ".psf", "resampling_type": "DRIZZLE", "pixfrac": 0.8}),
     ],
 )
+@pytest.mark.slow
 def test_each_star_of_the_stack_has_the_exact_psf_and_deep_ones_the_polynomial(field, scale, keywords):
     grid = {"pixelscale_type": "MANUAL", "pixel_scale": science.PIXEL * scale, "countout_name": "count.fits"}
     result = swarpclip.stack(field[0], **COMMON | grid | keywords)

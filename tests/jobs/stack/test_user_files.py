@@ -244,6 +244,7 @@ def test_bit_masks_keep_every_bit(dtype):
         assert set(stack.image[stack.weight == 2].astype("u4")) == {expected}
 
 
+@pytest.mark.slow
 def test_a_thousand_frames_with_few_open_files():
     write_noise("a.fits", (24, 24))
     start = Path("a.fits").read_bytes()[:2880]
