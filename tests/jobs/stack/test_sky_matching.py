@@ -152,6 +152,11 @@ def test_matched_frames_must_agree_on_subtracting():
         stacked(names, subtract_back="Y,N")
 
 
+def test_skies_whose_mean_may_be_bent_are_told():
+    names = write_frames(".", SMALL, dithers(5, 15, 2), 400, seed=2, bend=1)
+    assert any("their mean may bend" in warning for warning in stacked(names, back_size=64)[2].warnings)
+
+
 def test_a_bright_nebula_is_not_taken_for_noise_nor_for_stars():
     def made(light, seed, stars):
         names = write_frames(".", light, dithers(4, 20), 400, seed=seed, level=0, slope=0, stars=stars)

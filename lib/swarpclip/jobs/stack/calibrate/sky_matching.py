@@ -15,6 +15,7 @@ from swarpclip.jobs.stack.calibrate.sky_sampling import Member, Sampled, members
 from swarpclip.jobs.stack.plan.planning import Plan
 from swarpclip.reporting import log, some
 from swarpclip.stacking.sky import Surface, fill_gaps, surface_through
+from swarpclip.stacking.sky_bumps import quadratic_terms
 from swarpclip.stacking.sky_cells import SkyCells
 from swarpclip.stacking.sky_match import SkyBasis, SkyMatch, match_surfaces
 from swarpclip.stacking.sky_shared import SharedSky, blank_sky, sky_through
@@ -23,6 +24,8 @@ _MESHES_PER_PIECE = 2  # A bend then follows about what the default's filtered m
 _CELLS_PER_PIECE = 4  # At least.
 _NODES = 32  # Along each side of the surface that is subtracted.
 _FILLED = 0.3  # Sigmas of a pixel, over half the field. A disc with less has lost under 2% to the sky, as a rule.
+_BENT = 0.05  # Sigmas of a pixel. As much under a disc of 14 sigma is about 2% of its flux.
+_PROBES = 6  # Along each side of a frame.
 
 
 def _indices(labels: Integers, count: int) -> list[Integers]:
@@ -108,6 +111,21 @@ def _report(frames: Sequence[Frame], groups: Integers, light: Sequence[float], *
         )  # fmt: skip
 
 
+def _warn_of_bends(frames: Sequence[Frame], basis: SkyBasis, match: SkyMatch, depth: float, terms: int) -> None:
+    """Skies that differ by more than the `terms` removed have a mean that does too. `depth` frames overlap."""
+    steps = (np.arange(_PROBES) + 0.5) / _PROBES
+    spots, owners = (steps + 1j * steps[:, None]).ravel(), np.arange(len(frames)).repeat(_PROBES**2)
+    skies = basis.surfaces(match.coefficients, owners, np.tile(spots, len(frames))).reshape(len(frames), -1).T
+    removed = quadratic_terms(spots)[:, :terms]
+    bends = (skies - removed @ np.linalg.lstsq(removed, skies)[0]).std(axis=0)
+    if (left := float(np.median(bends)) / max(depth - 1, 1) ** 0.5) > _BENT:
+        log.warning(
+            "%s: the skies differ by %.2g sigma rms in shape, so their mean may bend by %.1g sigma, which cannot be "
+            "told from light; check the sky around a large object before you measure it",
+            some([frame.name for frame in frames]), np.median(bends), left,
+        )  # fmt: skip
+
+
 def match_skies(plan: Plan, used: Sequence[tuple[Frame, Calibration]], engine: Engine) -> list[Calibration]:
     """The calibrations of these frames, with the matched skies in their readers."""
     frames = [frame for frame, _ in used]
@@ -126,6 +144,9 @@ def match_skies(plan: Plan, used: Sequence[tuple[Frame, Calibration]], engine: E
     planes, light = zip(*_shared_skies(members, sampled, basis, match, subtract=subtract or clipping), strict=True)
     if not clipping:
         _report(frames, match.groups, light, subtract=subtract)
+    if subtract and not clipping:
+        depth, terms = 1 + len(steps) / max(len(sampled.levels), 1), min(len(each.coefficients) for each in planes)
+        _warn_of_bends(frames, basis, match, depth, terms)
     return [
         _with_sky(*pair, _surface(index, members[index], basis, match, planes[match.groups[index]], cells))
         for index, pair in enumerate(used)
