@@ -108,7 +108,7 @@ def look_at(job: tuple[TableFile, TableSettings], frame: tuple[FrameRecord, int,
     peak = file.scene_map("PEAK", record.bins)
     stamps = _stamps(look, peak, _STARS)
     look = _with_saturation(look, stamps, record.saturation_level or stated)
-    bright = widen(peak > 0.5 * (look.record.photometry.saturation or math.inf), 3)
-    if bright.any() and len(fainter := _stamps(look, peak * ~bright, _STARS)):
+    bright = widen(peak > min(0.5 * (look.record.photometry.saturation or math.inf), 3e38), 3)
+    if bright.any() and len(fainter := _stamps(look, np.where(bright, np.float32(0), peak), _STARS)):
         stamps = np.concatenate([stamps[:3], fainter])
     return replace(look, fwhm=widths.star_width(stamps, look.ceiling, math.ceil(0.6 * BIN * scale)))
