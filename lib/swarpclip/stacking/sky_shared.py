@@ -76,9 +76,9 @@ def _masked_fit(places: Array, scene: Doubles, around: Integers, count: int) -> 
     return _MaskedFit(sky_through(places[blank], scene[blank], count), blank, smoothed)
 
 
-def _is_curved(places: Array, scene: Doubles, flat: _MaskedFit, curved: _MaskedFit) -> bool:
+def _is_curved(places: Array, scene: Doubles, flat: _MaskedFit, curved: _MaskedFit, flatter: float) -> bool:
     """Whether the quadratic is sky: it explains most of the field, and holds when fitted far from the light alone."""
-    if not _FLATTER * np.median(np.abs(curved.light)) < np.median(np.abs(flat.light)):
+    if not flatter * np.median(np.abs(curved.light)) < np.median(np.abs(flat.light)):
         return False
     light = np.maximum(curved.light, np.finfo(float).tiny)
     distance = np.abs(places - np.average(places, weights=light))
@@ -90,12 +90,15 @@ def _is_curved(places: Array, scene: Doubles, flat: _MaskedFit, curved: _MaskedF
     return bool(whole - outer < _STABLE * np.abs(curved.sky.at(places) - flat.sky.at(places)).mean() or whole < plane)
 
 
-def blank_sky(places: Array, scene: Doubles) -> tuple[SharedSky, float]:
-    """The sky under a scene, and the light that half of the scene has above it."""
+def blank_sky(places: Array, scene: Doubles, *, bent: bool = False) -> tuple[SharedSky, float]:
+    """The sky under a scene, and the light that half of the scene has above it.
+
+    If the frames' skies are known to be `bent`, a quadratic need only be flatter than a plane.
+    """
     points = np.column_stack([places.real, places.imag])
     around = KDTree(points).query(points, range(1, min(_NEIGHBOURS, len(points)) + 1))[1]
     best = _masked_fit(places, scene, around, PLANE)
     if len(scene) >= _FEWEST_CURVED:
         curved = _masked_fit(places, scene, around, QUADRATIC)
-        best = curved if _is_curved(places, scene, best, curved) else best
+        best = curved if _is_curved(places, scene, best, curved, 1 if bent else _FLATTER) else best
     return best.sky, float(np.median(best.light))

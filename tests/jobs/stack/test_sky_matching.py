@@ -152,6 +152,11 @@ def test_matched_frames_must_agree_on_subtracting():
         stacked(names, subtract_back="Y,N")
 
 
+def test_skies_that_differ_in_curvature_lose_a_quadratic():
+    image, header, _ = stacked(write_frames(".", disc(70), dithers(5, 30, 5), 800, seed=5, bend=1, rotation=5, stars=0))
+    assert flux_kept(image, header, disc(70)) == pytest.approx(1, abs=0.05)
+
+
 def test_skies_whose_mean_may_be_bent_are_told():
     names = write_frames(".", SMALL, dithers(5, 15, 2), 400, seed=2, bend=1)
     assert any("their mean may bend" in warning for warning in stacked(names, back_size=64)[2].warnings)

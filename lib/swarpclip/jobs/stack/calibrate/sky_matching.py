@@ -18,7 +18,7 @@ from swarpclip.stacking.sky import Surface, fill_gaps, surface_through
 from swarpclip.stacking.sky_bumps import quadratic_terms
 from swarpclip.stacking.sky_cells import SkyCells
 from swarpclip.stacking.sky_match import SkyBasis, SkyMatch, match_surfaces
-from swarpclip.stacking.sky_shared import SharedSky, blank_sky, sky_through
+from swarpclip.stacking.sky_shared import PLANE, SharedSky, blank_sky, sky_through
 
 _MESHES_PER_PIECE = 2  # A bend then follows about what the default's filtered meshes do.
 _CELLS_PER_PIECE = 4  # At least.
@@ -70,8 +70,11 @@ def _shared_skies(
         frames, places = (np.concatenate([levels[name], steps[name]]) for name in ("frame", "place"))
         values = np.zeros(len(frames))
     values -= basis.surfaces(match.coefficients, frames, _spots(members, frames, places, sampled.cells))
+    bent = subtract and _shared_bend(basis, match, sampled, PLANE) > _BENT
     return [
-        blank_sky(places[own], values[own]) if subtract and own.size else (sky_through(places[own], values[own]), 0)
+        blank_sky(places[own], values[own], bent=bent)
+        if subtract and own.size
+        else (sky_through(places[own], values[own]), 0)
         for own in _indices(match.groups[frames], match.groups.max() + 1)
     ]
 
@@ -111,18 +114,20 @@ def _report(frames: Sequence[Frame], groups: Integers, light: Sequence[float], *
         )  # fmt: skip
 
 
-def _warn_of_bends(frames: Sequence[Frame], basis: SkyBasis, match: SkyMatch, depth: float, terms: int) -> None:
-    """Skies that differ by more than the `terms` removed have a mean that does too. `depth` frames overlap."""
+def _shared_bend(basis: SkyBasis, match: SkyMatch, sampled: Sampled, terms: int) -> float:
+    """The rms that the frames' mean sky is likely to have beyond so many `terms`, since their differences have it."""
     steps = (np.arange(_PROBES) + 0.5) / _PROBES
-    spots, owners = (steps + 1j * steps[:, None]).ravel(), np.arange(len(frames)).repeat(_PROBES**2)
-    skies = basis.surfaces(match.coefficients, owners, np.tile(spots, len(frames))).reshape(len(frames), -1).T
-    removed = quadratic_terms(spots)[:, :terms]
-    bends = (skies - removed @ np.linalg.lstsq(removed, skies)[0]).std(axis=0)
-    if (left := float(np.median(bends)) / max(depth - 1, 1) ** 0.5) > _BENT:
+    spots, owners = (steps + 1j * steps[:, None]).ravel(), np.arange(basis.frames).repeat(_PROBES**2)
+    skies = basis.surfaces(match.coefficients, owners, np.tile(spots, basis.frames)).reshape(basis.frames, -1).T
+    removed, others = quadratic_terms(spots)[:, :terms], len(sampled.steps) / max(len(sampled.levels), 1)
+    return float(np.median((skies - removed @ np.linalg.lstsq(removed, skies)[0]).std(axis=0)) / max(others, 1) ** 0.5)
+
+
+def _warn_of_bend(frames: Sequence[Frame], bend: float) -> None:
+    if bend > _BENT:
         log.warning(
-            "%s: the skies differ by %.2g sigma rms in shape, so their mean may bend by %.1g sigma, which cannot be "
-            "told from light; check the sky around a large object before you measure it",
-            some([frame.name for frame in frames]), np.median(bends), left,
+            "%s: the skies differ in shape, so their mean may bend by %.1g sigma rms, which cannot be told from "
+            "light; check the sky around a large object before you measure it", some([f.name for f in frames]), bend,
         )  # fmt: skip
 
 
@@ -145,8 +150,7 @@ def match_skies(plan: Plan, used: Sequence[tuple[Frame, Calibration]], engine: E
     if not clipping:
         _report(frames, match.groups, light, subtract=subtract)
     if subtract and not clipping:
-        depth, terms = 1 + len(steps) / max(len(sampled.levels), 1), min(len(each.coefficients) for each in planes)
-        _warn_of_bends(frames, basis, match, depth, terms)
+        _warn_of_bend(frames, _shared_bend(basis, match, sampled, min(len(each.coefficients) for each in planes)))
     return [
         _with_sky(*pair, _surface(index, members[index], basis, match, planes[match.groups[index]], cells))
         for index, pair in enumerate(used)
