@@ -13,6 +13,8 @@ from support.docs import DOCS, shell
 from support.psfs import gaussian_models
 from swarpclip.simulate import Scene
 
+pytestmark = pytest.mark.slow
+
 FIELD = Scene(frames=5, shape=(240, 240), dither=5, star_density=5e-4, star_fluxes=(300, 3e3), track_frames=(1,))
 
 
@@ -29,7 +31,6 @@ def centre(name):
     return image[40:-40, 40:-40]
 
 
-@pytest.mark.slow
 def test_parallel_run_then_nothing_then_a_rebuild_after_a_frame_changes():
     FIELD.write("frames")
     make("-j4", "compare")
@@ -92,7 +93,6 @@ def test_folder_without_frames_is_named():
     assert "no FITS files in nowhere" in make("FRAMES=nowhere", status=2)
 
 
-@pytest.mark.slow
 def test_demo_leaves_a_picture_and_prints_its_path():
     Path("docs").symlink_to(DOCS)
     ready = ["--old-file", ".venv/.has-plot", f"BIN={BIN}"]

@@ -13,6 +13,8 @@ from astropy.io import fits
 import swarpclip
 from support.frames import write_field
 
+pytestmark = pytest.mark.slow
+
 NOTE = "falling back to ordinary Numba compilation"
 ONE_KERNEL = """
 import numpy as np
@@ -43,7 +45,6 @@ def notes(damage, script, *args, **variables):
     return [line for line in done.stderr.splitlines() if NOTE in line]
 
 
-@pytest.mark.slow
 def test_with_the_data_pointer_elsewhere_the_stack_and_masks_are_the_same():
     names = write_field(Path(), 4, (130, 150)).names
     fits.CompImageHDU(*fits.getdata(names[0], header=True)).writeto("f0.fits.fz")

@@ -17,6 +17,8 @@ from support.cluster import LocalCluster
 from support.frames import write_field
 from support.swarp import call_ours, words
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = "-WEIGHT_TYPE MAP_WEIGHT -CLIP_WRITELOG Y -COUNTOUT_NAME count.fits"
 
 
@@ -84,7 +86,6 @@ storage.os = types.SimpleNamespace(**{**vars(os), "open": lambda path, flags: os
 """
 
 
-@pytest.mark.slow
 def test_a_cluster_gives_the_same_even_when_a_worker_is_killed(names, cluster):
     run("swarp-clip", *words(names, OPTIONS))
     run("maskmap", "clipped.tab")
@@ -121,7 +122,6 @@ images.open_to_fill, checksums.open_to_fill, outlier_spool.open = map(told, real
 """
 
 
-@pytest.mark.slow
 def test_workers_that_may_not_write_or_lose_their_writes_give_the_same_also_filtered(names, cluster):
     call_ours(names, OPTIONS)
     expected = products()
@@ -140,7 +140,6 @@ def test_workers_that_may_not_write_or_lose_their_writes_give_the_same_also_filt
     assert found[0] == found[1]
 
 
-@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_files_is_named(names, cluster):
     call_ours(names)
     cluster.add_worker(SEES_NO_FILES)
@@ -150,7 +149,6 @@ def test_a_worker_that_cannot_see_the_files_is_named(names, cluster):
         assert "on the worker tcp://127.0.0.1" in line
 
 
-@pytest.mark.slow
 def test_a_scheduler_that_dies_is_an_error(names, cluster):
     cluster.add_worker()
     command = [
@@ -213,7 +211,6 @@ def test_a_tasks_own_error_is_told_and_a_killed_client_leaves_nothing_behind(nam
         cluster.wait(lambda: "swarp-clip" not in str(plugins()))
 
 
-@pytest.mark.slow
 def test_an_unreachable_scheduler_is_an_error(names):
     pytest.importorskip("distributed")
     with socket.socket() as unanswered:

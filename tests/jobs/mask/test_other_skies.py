@@ -8,6 +8,8 @@ from support.skies import Sky, masked, segment, share
 from support.swarp import ours
 from swarpclip.jobs.mask.run import maskmap
 
+pytestmark = pytest.mark.slow
+
 UNTIDY = {"scatter": 0.1, "ellipticity": 0.3, "focus_tilt": 0.3, "jitter": 0.2, "photometry": 0.05, "noise_range": 2}
 CLEAN = {
     "untidy": UNTIDY | {"galaxies": 20, "banding": 0.1, "beta": 2.2},
