@@ -19,7 +19,6 @@ def test_bad_columns_and_rows_cost_little_more_than_themselves():
     mask, bad = masked(), np.array([sky.truth(index) != 0 for index in range(7)])
     assert mask[:, 45:-45, [100, 230]].all()
     assert mask[bad].mean() > 0.9
-    print("C", mask.sum() / bad.sum(), mask[bad].mean())
     assert mask.sum() < 1.5 * bad.sum()
 
 
@@ -34,7 +33,6 @@ def test_the_charge_that_stars_bleed_is_masked_in_frames_that_turn():
         y, x = np.nonzero(sky.truth(index))
         from_stars = np.hypot(*(sky.positions(index)[:, :, None] - np.array([x, y])[:, None])).min(axis=0)
         found += mask[index, y, x][(from_stars > 12) & (np.hypot(x - 220, y - 200) < 170)].tolist()
-    print("B", np.mean(found))
     assert len(found) > 200
     assert np.mean(found) > 0.98
 
