@@ -101,7 +101,7 @@ def _of_bends(reader: FrameReader, mesh: tuple[int, int]) -> Doubles:
         values, weights, _ = replace(reader, interpolate=False).read(strip)
         rows.append(sky.measure_row(*fine_noise.bends(values[::2], weights[::2], width), width, mesh[0]))
     usable, _, sigmas, _ = np.moveaxis(np.array(rows), -1, 0)
-    return sky.median_filter(sky.fill_gaps(sigmas[None], usable >= 0.3 * usable.max()), 3, 0.0)[0]
+    return sky.mended(sigmas[None], usable)[0]
 
 
 def _measure(reader: FrameReader, options: FileOptions, *, peaks: bool) -> tuple[Noise | None, bool]:

@@ -119,3 +119,8 @@ def median_filter(maps: Doubles, size: int, threshold: float) -> Doubles:
     maps, filtered = np.ascontiguousarray(maps, float), np.empty(maps.shape)
     meshes.filter_meshes(maps, size // 2, np.empty(maps[0].size), filtered)
     return np.where(np.abs(filtered[0] - maps[0]) >= threshold, filtered, maps)
+
+
+def mended(maps: Doubles, usable: Doubles) -> Doubles:
+    """Maps whose meshes with few `usable` pixels are filled from the nearest, under a median filter of 3 x 3."""
+    return median_filter(fill_gaps(maps, usable >= 0.3 * usable.max()), 3, 0.0)

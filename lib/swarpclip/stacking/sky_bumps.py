@@ -33,14 +33,15 @@ class Bump:
     height: float
 
 
-def quadratic_terms(offsets: Array) -> Doubles:
+def quadratic_terms(offsets: Array, count: int = 6) -> Doubles:
+    """Along a new first axis; the first three make a plane."""
     x, y = offsets.real, offsets.imag
-    return np.column_stack([np.ones(len(x)), x, y, x * x, x * y, y * y])
+    return np.array([np.ones(x.shape), x, y, x * x, x * y, y * y][:count])
 
 
 def _fit(offsets: Array, levels: Doubles, used: Mask, terms: int) -> Doubles:
     """A plane (3 terms) or a quadratic (6) through the meshes that are used, for all."""
-    design = quadratic_terms(offsets)[:, :terms]
+    design = quadratic_terms(offsets, terms).T
     return np.asarray(design @ np.linalg.lstsq(design[used], levels[used])[0])
 
 

@@ -25,13 +25,15 @@ class Share(NamedTuple):
     error: float = math.inf
 
 
-def _left(design: Doubles, values: Doubles) -> Doubles:
+def unexplained(design: Doubles, values: Doubles) -> Doubles:
     return np.asarray(values - design @ np.linalg.lstsq(design, values)[0])
 
 
 def relief(places: Array, levels: Doubles) -> float:
     """The rms for meshes at these x + iy; 0 if they are too few to tell."""
-    return float(_left(quadratic_terms(places.ravel()), levels.ravel()).std()) if levels.size >= _FEWEST else 0.0
+    return (
+        float(unexplained(quadratic_terms(places.ravel()).T, levels.ravel()).std()) if levels.size >= _FEWEST else 0.0
+    )
 
 
 def between_meshes(places: Array, levels: Doubles, wanted: Array) -> Doubles:
@@ -49,8 +51,8 @@ def share_on_sky(places: Array, levels: Doubles, same_sky: Doubles, same_pixels:
     """The b of a fit of levels = quadratic + a same_pixels + b (same_sky - same_pixels), which needs a dither."""
     if levels.size < _FEWEST:
         return Share()
-    rest = np.column_stack([quadratic_terms(places), same_pixels])
-    levels, moved = _left(rest, np.column_stack([levels, same_sky - same_pixels])).T
+    rest = np.column_stack([*quadratic_terms(places), same_pixels])
+    levels, moved = unexplained(rest, np.column_stack([levels, same_sky - same_pixels])).T
     if not (size := float(moved @ moved)):
         return Share()
     value = float(moved @ levels) / size

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from swarpclip.arrays import Array, Doubles, Integers, Mask
+from swarpclip.stacking.sky_bumps import quadratic_terms
 
 PLANE, QUADRATIC = 3, 6  # Terms.
 _NEIGHBOURS = 9  # A cell and those around it.
@@ -26,18 +27,13 @@ _FLATTER = 3  # Times. A quadratic does not make a nebula this much flatter than
 _STABLE = 0.25  # Of what a quadratic adds to the plane. One that rests on the wings of a disc changes by over 0.4.
 
 
-def _terms(offsets: Array, count: int) -> Doubles:
-    x, y = offsets.real, offsets.imag
-    return np.array([np.ones(x.shape), x, y, x * x, x * y, y * y][:count])
-
-
 @dataclass(frozen=True)
 class SharedSky:
     centre: complex
     coefficients: Doubles
 
     def at(self, places: Array) -> Doubles:
-        terms = _terms(places - self.centre, len(self.coefficients))
+        terms = quadratic_terms(places - self.centre, len(self.coefficients))
         return np.asarray(np.einsum("k,k...->...", self.coefficients, terms))
 
 
@@ -45,7 +41,7 @@ def sky_through(places: Array, values: Doubles, count: int = PLANE) -> SharedSky
     """By least squares. Places that span less than a cell in some direction give next to no slope along it."""
     if not places.size:
         return SharedSky(0j, np.zeros(count))
-    terms, damping = _terms(places - places.mean(), count), np.diag(np.arange(count) > 0)
+    terms, damping = quadratic_terms(places - places.mean(), count), np.diag(np.arange(count) > 0)
     moments = np.einsum("in,jn->ij", terms, terms) + damping
     return SharedSky(places.mean(), np.linalg.solve(moments, np.einsum("in,n->i", terms, values)))
 

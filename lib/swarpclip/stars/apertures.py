@@ -14,7 +14,7 @@ import numpy as np
 from swarpclip.arrays import Doubles, Image, Integers, Mask
 from swarpclip.kernels.stars import stars as kernels
 from swarpclip.stars.blobs import Blobs
-from swarpclip.stars.finding import TYPICAL, cutouts
+from swarpclip.stars.finding import TYPICAL, cutouts, known_median
 
 
 class Aperture(NamedTuple):
@@ -79,24 +79,18 @@ def _rings(image: Image, x: Doubles, y: Doubles, fwhm: float, taken: _Model | No
     return np.moveaxis(sums[:, :-1], -1, 0)
 
 
-def _sector_median(values: Doubles, area: Doubles) -> Doubles:
-    """Over the sectors that have any area; the others' values are NaN."""
-    ranked, count = np.sort(values), (area > 0).sum(axis=2, keepdims=True)
-    return np.take_along_axis(ranked, np.concatenate([(count - 1) // 2, count // 2], axis=2), axis=2).mean(axis=2)
-
-
 def _without_neighbours(light: Doubles, area: Doubles, uneven: Doubles | float = 0.0) -> Doubles:
     """The light of each ring; beyond the core, by the median over its sectors.
 
     `uneven` is what a star's own shape adds to each pixel of a sector, which the median must not take for a neighbour.
     """
-    middle = np.nan_to_num(_sector_median(light / area - uneven, area))
+    middle = known_median(light / area - uneven)
     return np.where(_CORE, light.sum(axis=2), ((middle[..., None] + uneven) * area).sum(axis=2))
 
 
 def _unevenness(light: Doubles, area: Doubles, heights: Doubles, typical: Mask) -> Doubles:
     """What each [star, ring, sector] has above its ring if the star is as elongated as the brightest `typical` ones."""
-    above = (light / area - _sector_median(light / area, area)[..., None]) / heights[:, None, None]
+    above = (light / area - known_median(light / area)[..., None]) / heights[:, None, None]
     above[:, _CORE] = 0
     best = above[_brightest(heights, typical & np.isfinite(above).all(axis=(1, 2)))]
     if len(best) == 0:

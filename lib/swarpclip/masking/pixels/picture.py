@@ -107,7 +107,7 @@ def _of_bends(store: BlockStore, step: int) -> Doubles:
     width = store.shape[1]
     bent = (fine_noise.bends(*store.rows(box.y0, box.y1), width) for box in store.strips())
     usable, _, sigmas = np.concatenate([_meshes(*planes, width, step) for planes in bent], axis=1)
-    return sky.median_filter(sky.fill_gaps(sigmas[None], usable >= 0.3 * usable.max()), 3, 0.0)[0]
+    return sky.mended(sigmas[None], usable)[0]
 
 
 def _count(values: Array) -> float:
@@ -129,7 +129,7 @@ def flatten(store: BlockStore, ceiling: float = math.inf) -> Picture | None:
     usable, *maps = np.concatenate(meshes, axis=1)
     if not usable.any():
         return None
-    levels, sigmas = sky.median_filter(sky.fill_gaps(np.array(maps), usable >= 0.3 * usable.max()), 3, 0.0)
+    levels, sigmas = sky.mended(np.array(maps), usable)
     values, weights = np.concatenate(samples, axis=1)
     typical, count = middle(weights[weights > 0]) ** 0.5 or 1.0, _count(values[weights > 0])
     if fine_noise.is_steep(levels, middle(sigmas.ravel()) / typical):

@@ -18,6 +18,7 @@ from swarpclip.stacking.sky import Surface, fill_gaps, surface_through
 from swarpclip.stacking.sky_bumps import quadratic_terms
 from swarpclip.stacking.sky_cells import SkyCells
 from swarpclip.stacking.sky_match import SkyBasis, SkyMatch, match_surfaces
+from swarpclip.stacking.sky_relief import unexplained
 from swarpclip.stacking.sky_shared import PLANE, SharedSky, blank_sky, sky_through
 
 _MESHES_PER_PIECE = 2  # A bend then follows about what the default's filtered meshes do.
@@ -119,8 +120,8 @@ def _shared_bend(basis: SkyBasis, match: SkyMatch, sampled: Sampled, terms: int)
     steps = (np.arange(_PROBES) + 0.5) / _PROBES
     spots, owners = (steps + 1j * steps[:, None]).ravel(), np.arange(basis.frames).repeat(_PROBES**2)
     skies = basis.surfaces(match.coefficients, owners, np.tile(spots, basis.frames)).reshape(basis.frames, -1).T
-    removed, others = quadratic_terms(spots)[:, :terms], len(sampled.steps) / max(len(sampled.levels), 1)
-    return float(np.median((skies - removed @ np.linalg.lstsq(removed, skies)[0]).std(axis=0)) / max(others, 1) ** 0.5)
+    removed, others = quadratic_terms(spots, terms).T, len(sampled.steps) / max(len(sampled.levels), 1)
+    return float(np.median(unexplained(removed, skies).std(axis=0)) / max(others, 1) ** 0.5)
 
 
 def _warn_of_bend(frames: Sequence[Frame], bend: float) -> None:
